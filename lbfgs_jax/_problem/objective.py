@@ -1,6 +1,9 @@
 """The caller's objective, checked and traced into a function of a flat vector and data."""
 
 import dataclasses
+import functools
+import types
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,13 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lbfgs_jax._problem.fingerprint import fingerprint, is_plain_tree
 from lbfgs_jax._problem.layout import Layout, is_array
 from lbfgs_jax._problem.program import (
     Program,
+    Same,
     has_fresh_rules,
     lift_constants,
     trace_apart_from_mesh,
 )
+
+# For each living function that has a fingerprint: all that its last trace read, and that trace.
+_LAST_TRACES: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+# JAX traces this again when a setting changes that matters to any trace.
+_WITNESS = jax.jit(lambda: None)
 
 
 def is_data(leaf: Any) -> bool:
@@ -77,11 +87,38 @@ def trace_objective(
         raise TypeError(f"`fun` must be callable, got {fun!r}.")
     leaves, structure = jax.tree.flatten(args)
     places = [place for place, leaf in enumerate(leaves) if is_data(leaf)]
-    shapes = [_describe(leaves[place], bool(batched and batched[place])) for place in places]
+    shapes = {place: _describe(leaves[place], bool(batched and batched[place])) for place in places}
+    static = [None if place in shapes else leaf for place, leaf in enumerate(leaves)]
+    inputs = layout, structure, shapes, has_aux, value_and_grad
 
-    def call(data: Sequence[Any], x: Any) -> tuple[Array, Any, Any]:
-        given = dict(zip(places, data))
-        filled = structure.unflatten(given.get(place, leaf) for place, leaf in enumerate(leaves))
+    # A trace takes as long as a thousand small solves, so it is reused where that is safe.
+    is_plain = type(fun) in (types.FunctionType, functools.partial)
+    is_plain = is_plain and is_plain_tree(structure) and is_plain_tree(layout.tree)
+    marks = fingerprint((fun, *static)) if is_plain else None
+    if marks is None:
+        objective, constants = _trace(fun, static, *inputs)
+    else:
+        key = marks, inputs, Same(_WITNESS.trace().jaxpr)
+        last = _LAST_TRACES.get(fun)
+        if last is None or last[0] != key:
+            last = _LAST_TRACES[fun] = key, _trace(fun, static, *inputs)
+        objective, constants = last[1]
+    return objective, constants + [leaves[place] for place in places]
+
+
+def _trace(
+    fun: Callable[..., Any],
+    static: list[Any],
+    layout: Layout,
+    structure: Any,
+    shapes: dict[int, Any],
+    has_aux: bool,
+    value_and_grad: bool,
+) -> tuple[Objective, list[Any]]:
+    """Each leaf of `args` is in `shapes`, by its place, or else in `static`."""
+
+    def call(data: dict[int, Any], x: Any) -> tuple[Array, Any, Any]:
+        filled = structure.unflatten(data.get(place, leaf) for place, leaf in enumerate(static))
         try:
             output = fun(x, *filled)
         except jax.errors.TracerArrayConversionError as error:
@@ -91,7 +128,7 @@ def trace_objective(
             ) from error
         return _read_output(output, layout, has_aux, value_and_grad)
 
-    def call_with_gradient(data: Sequence[Any], x: Any) -> tuple[Array, Any, Any]:
+    def call_with_gradient(data: dict[int, Any], x: Any) -> tuple[Array, Any, Any]:
         (value, aux), gradient = jax.value_and_grad(lambda x: call(data, x)[::2], has_aux=True)(x)
         return value, gradient, aux
 
@@ -108,7 +145,7 @@ def trace_objective(
         (program, constants, outputs), has_gradient = trace(call_with_gradient, True), True
     resolution = max(layout.resolution, float(jnp.finfo(outputs[0].dtype).eps))
     objective = Objective(program, jax.tree.structure(outputs), layout, has_gradient, resolution)
-    return objective, constants + [leaves[place] for place in places]
+    return objective, constants
 
 
 def read_value(value: Any, requirement: str) -> Any:
@@ -127,7 +164,7 @@ def read_value(value: Any, requirement: str) -> Any:
 
 def _describe(leaf: Any, batched: bool) -> Any:
     if not is_array(leaf):
-        return leaf
+        return jax.ShapeDtypeStruct((), jax.typeof(leaf).dtype, weak_type=True)
     dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
     weak = getattr(leaf, "weak_type", False)
     return jax.ShapeDtypeStruct(leaf.shape[batched:], dtype, weak_type=weak)

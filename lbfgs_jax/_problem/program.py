@@ -1,8 +1,8 @@
 """Traced functions as values: equal programs share one compilation.
 
 `jax.jit` knows a function by its identity, so a fresh lambda compiles again and a changed
-closed-over value goes unnoticed. Here a function is traced on every call, its constants become
-data, and what remains is compared by structure.
+closed-over value goes unnoticed. Here the constants of a trace become data, and what remains is
+compared by structure.
 """
 
 import collections
@@ -117,7 +117,7 @@ def _is_setting(atom: Any, primitive: str) -> bool:
     )
 
 
-class _Same:
+class Same:
     """Equal only to a wrapper of the very same object, which it keeps alive."""
 
     def __init__(self, value: Any) -> None:
@@ -127,7 +127,7 @@ class _Same:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.value is other.value
+        return isinstance(other, Same) and self.value is other.value
 
 
 def _describe_jaxpr(jaxpr: Any, ignore_rules: bool) -> Hashable:
@@ -165,5 +165,5 @@ def _describe(value: Any, ignore_rules: bool) -> Hashable:
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype, value.tobytes()
     if isinstance(value, jax.Array) or not isinstance(value, Hashable):
-        return _Same(value)
+        return Same(value)
     return value
