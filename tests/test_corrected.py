@@ -1,5 +1,6 @@
 """Corrected L-BFGS against Algorithm 4.1 and the theorems of Vlček and Lukšan (2011)."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -13,7 +14,7 @@ from tests.matrices import (
     distance,
     random_pairs,
 )
-from tests.objectives import random_hessian
+from tests.objectives import random_hessian, rosenbrock
 
 SCALINGS = ["scalar", "diagonal"]
 
@@ -128,3 +129,11 @@ def test_clearing_forgets_everything(scaling):
 def test_a_bad_option_is_named(options, error):
     with pytest.raises(error, match=f"`{next(iter(options))}`"):
         lj.Corrected(**options)
+
+
+@pytest.mark.parametrize("method", ["corrected", "auto"])
+def test_pairs_are_updated_without_a_second_copy(method):
+    size, memory = 200, 10
+    solve = lambda x0: lj.minimize(rosenbrock, x0, method=method).x
+    executable = jax.jit(solve).lower(np.zeros(size)).compile()
+    assert executable.memory_analysis().temp_size_in_bytes < 4 * memory * 8 * size

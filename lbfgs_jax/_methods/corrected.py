@@ -71,7 +71,9 @@ class Corrected(LineSearchMethod):
 
     def update(self, memory: CorrectedPairs, pair: Pair) -> CorrectedPairs:
         pairs = memory.pairs
-        step, change, curvature = self._correct(pairs, pair)
+        # The branch ends all reading of the rings before they are written, or XLA copies them.
+        plain = lambda _, pair: (pair.step, pair.change, pair.curvature)
+        step, change, curvature = lax.cond(pairs.count > 0, self._correct, plain, pairs, pair)
         grew = (dot(step, step) > _MOST_GROWTH**2 * dot(pair.step, pair.step)) | (
             dot(change, change) > _MOST_GROWTH**2 * pair.change_squared
         )
@@ -99,7 +101,7 @@ class Corrected(LineSearchMethod):
         """Steps 2 and 3: the corrected step, change and curvature."""
         newest = ring.slot(pairs.count + (self.memory - 1), self.memory)
         last_s, last_y = ring.get(pairs.steps, newest), ring.get(pairs.changes, newest)
-        last_b = ring.get(pairs.curvatures, newest)  # zero if the ring is empty
+        last_b = ring.get(pairs.curvatures, newest)
         alpha = safe_divide(dot(pair.step, last_y), last_b)
         beta = safe_divide(dot(last_s, pair.change), last_b)
         ratio = last_b / pair.curvature
