@@ -11,6 +11,8 @@ Tree = TypeVar("Tree")
 
 # Up to this many entries, a matrix times a vector is faster as a sum, which fuses.
 _SMALL_BY_ROWS, _SMALL_BY_COLUMNS = 128, 200
+# From this many elements on, XLA hands a reduction on a CPU to a library.
+LIBRARY_SIZE = 4096
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -36,9 +38,30 @@ def safe_divide(numerator: ArrayLike, denominator: Array, fallback: ArrayLike = 
     return jnp.where(jnp.isfinite(quotient), quotient, fallback)
 
 
+@jax.jit
+def all_finite(a: Array, b: Array) -> Array:
+    """Whether two vectors of one size hold no NaN or infinity."""
+    plain = lambda a, b: jnp.all(jnp.isfinite(a) & jnp.isfinite(b))
+    return _with_shortcut(plain, lambda a, b: dot(0 * a, b) == 0, a, b)
+
+
+@jax.jit
 def max_abs(vector: Array) -> Array:
     """The largest magnitude of an entry."""
-    return jnp.max(jnp.abs(vector))
+
+    def by_bits(sizes: Array) -> Array:
+        # Magnitudes order as their bits do, with NaN on top.
+        bits = lax.bitcast_convert_type(sizes, f"int{8 * sizes.dtype.itemsize}")
+        return lax.bitcast_convert_type(jnp.max(bits), sizes.dtype)
+
+    return _with_shortcut(jnp.max, by_bits, jnp.abs(vector))
+
+
+def _with_shortcut(plain: Any, shortcut: Any, *vectors: Array) -> Array:
+    """A reduction, in a form that takes a CPU half the instructions where the vectors are short."""
+    if vectors[0].size >= LIBRARY_SIZE:
+        return plain(*vectors)
+    return lax.platform_dependent(*vectors, cpu=shortcut, default=plain)
 
 
 def norm(vector: Array) -> Array:

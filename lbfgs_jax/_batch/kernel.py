@@ -16,12 +16,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from lbfgs_jax._numerics import LIBRARY_SIZE
 from lbfgs_jax._problem.program import equations
 
 # The mark is not a documented feature, so it goes only to versions that were tested with it.
 _NEEDS_MARK = jax.__version_info__ < (0, 11)
-# From this many elements on, XLA hands a reduction to a library.
-_LIBRARY_SIZE = 4096
 
 _REDUCTIONS = frozenset(
     """
@@ -36,10 +35,10 @@ _PLAIN = frozenset(
     closed_call complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call
     custom_vjp_call custom_vmap_call digamma div dynamic_slice dynamic_update_slice eq erf erf_inv
     erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jit le lgamma log log1p
-    logistic lt max min mul ne neg nextafter not or pad pow real reduce_precision rem reshape rev
-    round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
-    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
-    xor
+    logistic lt max min mul ne neg nextafter not or pad platform_index pow real reduce_precision rem
+    reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign
+    sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
+    while xor
     """.split()
 )
 
@@ -70,14 +69,14 @@ def fits_one_kernel(jaxpr: Any) -> bool:
 def _is_inline(eqn: Any) -> bool:
     name = eqn.primitive.name
     if name in _REDUCTIONS:
-        return eqn.invars[0].aval.size < _LIBRARY_SIZE
+        return eqn.invars[0].aval.size < LIBRARY_SIZE
     if name == "dot_general":
         (left_axes, _), (batch_axes, _) = eqn.params["dimension_numbers"]
         left, right = (var.aval for var in eqn.invars)
         depth = math.prod(left.shape[axis] for axis in left_axes)
         is_matrix_vector = not batch_axes and depth in (left.size, right.size)
         is_plain = left.dtype == right.dtype == eqn.outvars[0].aval.dtype in ("float32", "float64")
-        is_long_sum = left.size == right.size >= _LIBRARY_SIZE
+        is_long_sum = left.size == right.size >= LIBRARY_SIZE
         return is_matrix_vector and is_plain and not is_long_sum
     return name in _PLAIN or (name.startswith("scatter") and not _NEEDS_MARK)
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from lbfgs_jax import _ring as ring
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._methods.base import Method, Point, Turn, Verdict
-from lbfgs_jax._numerics import dot, max_abs, norm, safe_divide, select
+from lbfgs_jax._numerics import all_finite, dot, max_abs, norm, safe_divide, select
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._result import History, Multipliers, Result, Status
 from lbfgs_jax._solver import stall
@@ -108,7 +108,7 @@ class Machine:
         """Take in the evaluation at `state.trial`. Also returns whether the iterate moved there."""
         before, anchor, first = state.here, state.is_anchor, state.evaluations == 0
         grad = region.tame(state.trial, grad, max_abs(before.grad))
-        finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(grad) & jnp.isfinite(state.trial))
+        finite = jnp.isfinite(value) & all_finite(grad, state.trial)
         trial = Point(state.trial, jnp.where(finite, value, jnp.inf), jnp.where(finite, grad, 0))
         distance = max_abs(trial.x - before.x)
 
