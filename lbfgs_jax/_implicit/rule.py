@@ -42,10 +42,7 @@ def _solve_with_tangent(job: driver.Job, primals: Any, tangents: Any) -> tuple[O
     # The solution depends on neither the start nor the tolerances.
     nothing = lambda tree: jax.tree.map(lambda _: None, tree)
     tangent = tangent._replace(x0=nothing(tangent.x0), tolerances=nothing(tangent.tolerances))
-    moving = [
-        None if isinstance(leaf, SymbolicZero) or leaf is None or leaf.dtype == jax.float0 else leaf
-        for leaf in _leaves_beside(problem, tangent)
-    ]
+    moving = [leaf if _moves(leaf) else None for leaf in _leaves_beside(problem, tangent)]
     fields = {}
     if any(leaf is not None for leaf in moving):
         static = dataclasses.replace(plan, observer=None), job.batch
@@ -54,6 +51,11 @@ def _solve_with_tangent(job: driver.Job, primals: Any, tangents: Any) -> tuple[O
     outcome = outcome if job.plan.keeps_memory else outcome._replace(memory=None)
     zeros = jax.tree.map(_zero_tangent, outcome)
     return outcome, zeros._replace(result=dataclasses.replace(zeros.result, **fields))
+
+
+def _moves(tangent: Any) -> bool:
+    is_zero = tangent is None or isinstance(tangent, SymbolicZero)
+    return not is_zero and jax.typeof(tangent).dtype != jax.float0  # it may be a Python number
 
 
 def _leaves_beside(problem: Problem, tangent: Problem) -> list[Any]:
