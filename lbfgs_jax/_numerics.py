@@ -42,26 +42,28 @@ def safe_divide(numerator: ArrayLike, denominator: Array, fallback: ArrayLike = 
 def all_finite(a: Array, b: Array) -> Array:
     """Whether two vectors of one size hold no NaN or infinity."""
     plain = lambda a, b: jnp.all(jnp.isfinite(a) & jnp.isfinite(b))
-    return _with_shortcut(plain, lambda a, b: dot(0 * a, b) == 0, a, b)
+    if a.size >= LIBRARY_SIZE:
+        return plain(a, b)
+    # On short vectors, a sum takes a CPU half the instructions.
+    return lax.platform_dependent(a, b, cpu=lambda a, b: dot(0 * a, b) == 0, default=plain)
+
+
+def max_abs(vector: Array) -> Array:
+    """The largest magnitude of an entry. On JAX 0.10, a NaN in a long vector is passed over."""
+    # XLA's library needs no copy of the vector.
+    return max_abs_or_nan(vector) if vector.size < LIBRARY_SIZE else jnp.max(jnp.abs(vector))
 
 
 @jax.jit
-def max_abs(vector: Array) -> Array:
-    """The largest magnitude of an entry."""
+def max_abs_or_nan(vector: Array) -> Array:
+    """The largest magnitude of an entry, or NaN if there is one."""
 
     def by_bits(sizes: Array) -> Array:
-        # Magnitudes order as their bits do, with NaN on top.
+        # Magnitudes order as their bits do, with NaN on top, and a CPU compares bits faster.
         bits = lax.bitcast_convert_type(sizes, f"int{8 * sizes.dtype.itemsize}")
         return lax.bitcast_convert_type(jnp.max(bits), sizes.dtype)
 
-    return _with_shortcut(jnp.max, by_bits, jnp.abs(vector))
-
-
-def _with_shortcut(plain: Any, shortcut: Any, *vectors: Array) -> Array:
-    """A reduction, in a form that takes a CPU half the instructions where the vectors are short."""
-    if vectors[0].size >= LIBRARY_SIZE:
-        return plain(*vectors)
-    return lax.platform_dependent(*vectors, cpu=shortcut, default=plain)
+    return lax.platform_dependent(jnp.abs(vector), cpu=by_bits, default=jnp.max)
 
 
 def norm(vector: Array) -> Array:

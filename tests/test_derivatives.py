@@ -155,6 +155,17 @@ def test_unsolvable_system_gives_nan():
     assert np.isnan(jax.grad(total)(0.3))
 
 
+def test_nan_in_a_long_tangent_is_not_lost():
+    solve = lambda centre: lj.minimize(bowl, np.zeros(5000), centre).x
+    tangent = np.where(np.arange(5000) == 7, np.nan, 0)
+    assert np.isnan(jax.jvp(solve, (np.ones(5000),), (tangent,))[1][7])
+
+
+def test_python_number_as_a_tangent():
+    solve = lambda centre: lj.minimize(bowl, ZERO, centre).x
+    assert_close(jax.jvp(solve, (0.7,), (2.0,))[1], np.full(4, 2))
+
+
 def test_hundred_thousand_variables_in_linear_memory():
     size = 10**5
     fun = lambda x, signal: jnp.sum((x - signal) ** 2) + 5 * jnp.sum((x - jnp.roll(x, 1)) ** 2)

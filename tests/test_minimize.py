@@ -138,3 +138,8 @@ def test_large_problem_needs_little_more_than_its_pairs():
     solve = lambda x0: lj.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x0, method="lbfgs").x
     executable = jax.jit(solve).lower(jax.ShapeDtypeStruct((size,), "float64")).compile()
     assert executable.memory_analysis().temp_size_in_bytes <= (2 * memory + 10) * 8 * size
+
+
+def test_long_nan_gradient_has_no_optimality():
+    result = lj.minimize(lambda x: jnp.sum(jnp.sqrt(x)), -np.ones(5000))
+    assert result.status == lj.Status.NONFINITE and np.isnan(result.optimality)

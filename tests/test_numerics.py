@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lbfgs_jax._numerics import LIBRARY_SIZE, all_finite, max_abs
+from lbfgs_jax._numerics import LIBRARY_SIZE, all_finite, max_abs, max_abs_or_nan
 
 
 @pytest.mark.parametrize("size", [1, 37, LIBRARY_SIZE])
@@ -14,4 +14,5 @@ def test_reductions_on_extreme_entries(size, dtype):
         vector = rng.normal(size=size).astype(dtype)
         vector[rng.integers(size)] = entry
         assert all_finite(vector, huge) == all_finite(huge, vector) == np.isfinite(entry)
-        np.testing.assert_array_equal(max_abs(vector), np.abs(vector).max())
+        np.testing.assert_array_equal(max_abs_or_nan(vector), np.abs(vector).max())
+        assert np.isnan(entry) or max_abs(vector) == np.abs(vector).max()

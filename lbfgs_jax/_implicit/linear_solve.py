@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._batch.groups import in_groups
-from lbfgs_jax._numerics import dot, epsilon, max_abs, safe_divide
+from lbfgs_jax._numerics import dot, epsilon, max_abs_or_nan, safe_divide
 
 Operator = Callable[[Array], Array]
 
@@ -98,7 +98,7 @@ def _solve(
     else:
         limit = min(20 * size, _MOST_ITERATIONS)
     precondition = project if preconditioner is None else lambda v: project(preconditioner(v))
-    reference = max_abs(jnp.where(free, a, 0))
+    reference = max_abs_or_nan(jnp.where(free, a, 0))
     z, converged = _conjugate_gradients(reduced, precondition, project(a), reference, limit)
     w = None if rows is None else safe_divide(dot(a - hessian(z), inverse), lengths)
     return (particular + z, w), converged
@@ -129,7 +129,7 @@ def _conjugate_gradients(
     tolerance = epsilon(target) ** 0.75
 
     def unfinished(state: _Iterate) -> Array:
-        return (max_abs(state.residual) > tolerance) & (state.iterations < limit)
+        return (max_abs_or_nan(state.residual) > tolerance) & (state.iterations < limit)
 
     def iterate(state: _Iterate) -> _Iterate:
         smoothed = precondition(state.residual)
@@ -144,5 +144,5 @@ def _conjugate_gradients(
     first = _Iterate(zero, target, zero, jnp.ones_like(reference), jnp.int32(0))
     last = lax.while_loop(unfinished, iterate, first)
     # The recurrence can report a small residual that the solution does not have.
-    is_true = max_abs(target - operator(last.solution)) <= epsilon(target) ** (1 / 3)
-    return last.solution * reference, (max_abs(last.residual) <= tolerance) & is_true
+    is_true = max_abs_or_nan(target - operator(last.solution)) <= epsilon(target) ** (1 / 3)
+    return last.solution * reference, (max_abs_or_nan(last.residual) <= tolerance) & is_true

@@ -131,6 +131,7 @@ class Machine:
         turn = Turn(before, trial, here, verdict, noise, anchor, forget, scale)
         method_state, proposal = self.method.propose(state.method, turn, region)
         optimality = self.method.optimality(method_state, here, region)
+        optimality = jnp.where(anchor & ~finite, jnp.nan, optimality)
 
         decrease, longest = state.moved_in_iteration
         decrease = jnp.where(moved, decrease + before.value - value, decrease)
