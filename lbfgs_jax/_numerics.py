@@ -1,5 +1,6 @@
 """Small numerical tools that every layer shares."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -76,6 +77,16 @@ def norm(vector: Array) -> Array:
 def epsilon(like: Any) -> float:
     """The machine epsilon of an array's dtype."""
     return float(jnp.finfo(like.dtype).eps)
+
+
+def with_standard_promotion(function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+    """`partial(function, *static)`, exempt from the strict promotion that a caller may have set."""
+
+    def solve(*data: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*static, *data)
+
+    return solve
 
 
 def is_traced(tree: Any) -> bool:

@@ -15,7 +15,7 @@ from lbfgs_jax._batch.devices import call_outside_vmap, find_split, solve_on_mes
 from lbfgs_jax._batch.kernel import as_one_kernel, cpu_compiler_options
 from lbfgs_jax._batch.lanes import choose_lanes, choose_window, find_footprint
 from lbfgs_jax._batch.pool import solve_in_pool
-from lbfgs_jax._numerics import is_traced
+from lbfgs_jax._numerics import is_traced, with_standard_promotion
 from lbfgs_jax._problem.shards import Split, sharding_of
 from lbfgs_jax._solver.run import Outcome, Plan, Problem, compiled
 
@@ -77,7 +77,7 @@ def _solve_now(job: Job, problem: Problem) -> Outcome:
 def _chunk_program(job: Job, platform: str, is_one_kernel: bool) -> ChunkProgram:
     options = cpu_compiler_options(is_one_kernel) if platform == "cpu" else None
     return ChunkProgram(
-        jax.jit(functools.partial(_run_pool, job, platform), compiler_options=options)
+        jax.jit(with_standard_promotion(_run_pool, job, platform), compiler_options=options)
     )
 
 

@@ -59,17 +59,18 @@ class Machine:
     history: int = 0
 
     def init(self, x0: Array, region: Region) -> State:
-        zero, nan = jnp.zeros((), x0.dtype), jnp.full((), jnp.nan, x0.dtype)
-        unrecorded = jnp.full(self.history, nan)
+        # A NaN in the state would stop a caller who has set `jax_debug_nans`.
+        zero, unknown = jnp.zeros((), x0.dtype), jnp.full((), jnp.inf, x0.dtype)
+        unrecorded = jnp.full(self.history, jnp.nan, x0.dtype)
         state = State(
             format=jnp.int32(FORMAT),
-            here=Point(x0, nan, jnp.zeros_like(x0)),
+            here=Point(x0, unknown, jnp.zeros_like(x0)),
             trial=x0,
             is_anchor=jnp.asarray(True),
             status=jnp.int32(Status.RUNNING),
             iterations=jnp.int32(0),
             evaluations=jnp.int32(0),
-            optimality=nan,
+            optimality=unknown,
             origin=jnp.stack([zero, zero]),
             moved_in_iteration=jnp.stack([zero, zero]),
             watch=stall.start(zero),
@@ -205,16 +206,17 @@ class Machine:
         if region.has_bounds or region.has_rows:
             bounds, rows = self.method.multipliers(state.method, state.here, region)
             multipliers = Multipliers(self.layout.unflatten(bounds), rows)
+        if_known = lambda number: jnp.where(state.evaluations > 0, number, jnp.nan)
         return Result(
             x=self.layout.unflatten(state.here.x),
-            fun=state.here.value,
+            fun=if_known(state.here.value),
             grad=self.layout.unflatten_gradient(state.here.grad),
             aux=aux,
             status=state.status,
             success=~state.running & (state.status <= tolerances.last_success),
             nit=state.iterations,
             nfev=state.evaluations,
-            optimality=state.optimality,
+            optimality=if_known(state.optimality),
             multipliers=multipliers,
             history=state.history,
         )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lbfgs_jax._constraints.limits import Limits
-from lbfgs_jax._numerics import select
+from lbfgs_jax._numerics import select, with_standard_promotion
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._problem.shards import keep_sharded, widest_split
 from lbfgs_jax._result import Result, Status
@@ -21,7 +21,7 @@ from lbfgs_jax._solver.tolerances import Tolerances
 @functools.lru_cache(maxsize=64)
 def compiled(function: Callable[..., Any], *static: Hashable) -> Any:
     """`function` jitted with its first arguments fixed. Eviction frees the executables too."""
-    return jax.jit(lambda *data: function(*static, *data))
+    return jax.jit(with_standard_promotion(function, *static))
 
 
 def call_compiled(function: Callable[..., Any], static: Any, size: int, *inputs: Any) -> Any:
