@@ -26,6 +26,11 @@ class Status(enum.IntEnum):
     NONFINITE = 8
     INFEASIBLE = 9
 
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """Lets `Status(result.status)` take the array that a result holds."""
+        return cls(value.item()) if getattr(value, "shape", None) == () else None
+
 
 _MESSAGES = {
     Status.RUNNING: "The run has not ended. Keep stepping until `solver.done(state)`.",

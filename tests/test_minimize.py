@@ -143,3 +143,10 @@ def test_large_problem_needs_little_more_than_its_pairs():
 def test_long_nan_gradient_has_no_optimality():
     result = lj.minimize(lambda x: jnp.sum(jnp.sqrt(x)), -np.ones(5000))
     assert result.status == lj.Status.NONFINITE and np.isnan(result.optimality)
+
+
+def test_status_takes_the_array_of_a_result():
+    result = lj.minimize(rosenbrock, np.array([-1.2, 1.0]), max_iterations=1)
+    assert lj.Status(result.status) is lj.Status.MAX_ITERATIONS
+    with pytest.raises(ValueError, match="99"):
+        lj.Status(jnp.array(99))
