@@ -225,3 +225,15 @@ def test_scale_by_measures_curvature_on_one_loss_when_given_it():
         x, state = step(x, state, centre=centre)
     assert x.dtype == "float32"
     assert_pairs_show_the_bowl(state)
+
+
+def test_direction_for_a_part_of_the_parameters():
+    parts = {"curved": optax.chain(lj.scale_by(), optax.scale(-1.0)), "plain": optax.sgd(0.25)}
+    optimiser = optax.partition(parts, {"x": "curved", "y": "plain"})
+    loss = lambda params: bowl(params["x"], 1.0) + (params["y"] - 2) ** 2
+    step = jax.jit(training_step(optimiser, loss, from_state=False))
+    params = {"x": jnp.asarray(START), "y": jnp.zeros(())}
+    state = optimiser.init(params)
+    for _ in range(30):
+        params, state = step(params, state)
+    np.testing.assert_allclose([*params["x"], params["y"]], [1, 1, 1, 2], atol=1e-6)

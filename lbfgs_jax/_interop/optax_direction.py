@@ -71,13 +71,19 @@ def scale_by(method: str | Method = "lbfgs") -> optax.GradientTransformationExtr
         layout = Layout.of(params, "params")
         objective: Objective | None = None
         data: list[Any] = []
-        if value_fn is not None:
+        if value_fn is not None and not _is_masked(params):
             extra = {name: item for name, item in extra.items() if name not in ("value", "grad")}
             objective, data = loss.trace_loss(value_fn, layout, extra)
         apply = compiled(_update, _choose(method, layout.size), layout, objective)
         return apply(layout.read_like(updates, "updates"), state, params, data)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _is_masked(params: Any) -> bool:
+    """Whether `optax.masked` or `partition` has hidden parameters that the loss needs."""
+    is_hidden = lambda node: isinstance(node, optax.MaskedNode)
+    return any(map(is_hidden, jax.tree.leaves(params, is_leaf=is_hidden)))
 
 
 def _choose(method: str | Method, size: int) -> LineSearchMethod:
