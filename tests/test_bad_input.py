@@ -113,3 +113,9 @@ def test_solver():
 def test_dense_method_refuses_a_size_that_would_exhaust_memory():
     with pytest.raises(ValueError, match="`method`.*'lbfgs'"):
         lj.minimize(rosenbrock, np.zeros(10**6), method="bfgs")
+
+
+def test_closed_over_ref():
+    centre = jax.new_ref(jnp.ones(3))
+    with pytest.raises(TypeError, match="`fun` closes over a `Ref`"):
+        lj.minimize(lambda x: bowl(x, centre[...]), X0)

@@ -114,3 +114,15 @@ def test_operations_inside_and_outside_a_single_kernel(term):
 def test_data_that_the_compiler_finds_unused():
     fun = lambda x, unused: jnp.sum((x - 1) ** 2) + jnp.sum(jnp.where(True, 0.0, unused))
     np.testing.assert_allclose(lj.minimize(fun, np.zeros(3), np.ones(4)).x, 1)
+
+
+def test_rule_with_unhashable_settings_inside_jit_compiles_once(compilations):
+    def fun(x, centre):
+        shift = jax.custom_vjp(lambda settings, x: x - settings["by"], nondiff_argnums=(0,))
+        shift.defvjp(lambda settings, x: (shift(settings, x), None), lambda _, __, back: (back,))
+        return bowl(jax.jit(lambda x: shift({"by": 3.0}, x))(x), centre)
+
+    np.testing.assert_allclose(lj.minimize(fun, ZERO, np.ones(3)).x, 4)
+    compilations.clear()
+    np.testing.assert_allclose(lj.minimize(fun, ZERO, np.zeros(3)).x, 3)
+    assert not compilations

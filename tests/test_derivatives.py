@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 
 import lbfgs_jax as lj
 from tests.objectives import bowl, quadratic, random_hessian
@@ -225,3 +226,44 @@ def test_dependent_active_rows(size):
     by_target, by_total = jax.jit(jax.jacrev(solve, (0, 1)))(np.linspace(0, 1, size), 1.0)
     assert_close(by_target, np.eye(size) - 1 / size)
     assert_close(by_total, np.full(size, 1 / size))
+
+
+def reverse_only(function):
+    """As JAX's manual writes a `custom_vjp`: the forward rule calls the function itself."""
+    wrapped = jax.custom_vjp(function)
+    wrapped.defvjp(lambda x: (wrapped(x), x), lambda x, back: jax.vjp(function, x)[1](back))
+    return wrapped
+
+
+@pytest.mark.parametrize("transform", [jax.jacrev, jax.hessian])
+def test_objective_with_only_a_reverse_rule(transform):
+    exp = reverse_only(jnp.exp)
+
+    def solve(target):
+        fun = lambda x: (jnp.sum((exp(x) - target) ** 2) + target[0] ** 3, (1j * exp(x), 7))
+        result = lj.minimize(fun, np.zeros(2), has_aux=True, gtol=1e-11)
+        return result.x, result.fun, result.aux[0].imag
+
+    exact = lambda target: (jnp.log(target), target[0] ** 3, target)
+    target = np.array([1.5, 2.5])
+    assert_close(transform(solve)(target), transform(exact)(target))
+
+
+def test_batch_of_fits_through_odeint():
+    def fun(rate, end):
+        path = odeint(lambda y, _: -rate * y, 1.0, jnp.array([0.0, 1.0]), rtol=1e-10, atol=1e-10)
+        return (path[1] - end) ** 2
+
+    total = lambda ends: jnp.sum(lj.minimize_batch(fun, 1.0, ends, in_axes=(None, 0)).x)
+    ends = np.array([0.3, 0.5])
+    assert_close(jax.grad(total)(ends), -1 / ends)  # the rate is -log(end)
+
+
+def test_reverse_rule_with_no_derivative_of_its_own():
+    halve = lambda x: jax.lax.while_loop(lambda s: s[1], lambda s: (s[0] / 2, False), (x, True))[0]
+    half = jax.custom_vjp(halve)
+    half.defvjp(lambda x: (half(x), None), lambda _, back: (halve(back),))
+    solve = lambda centre: lj.minimize(lambda x: (half(x) - centre) ** 2, 0.0).x
+    assert_close(solve(1.5), 3.0)
+    with pytest.raises(TypeError, match="second derivatives of `fun`"):
+        jax.grad(solve)(1.5)

@@ -5,11 +5,11 @@ import functools
 from typing import Any
 
 import jax
-from jax.custom_derivatives import SymbolicZero
 
 from lbfgs_jax._batch import driver
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._implicit.linear_solve import LARGEST_DIRECT
+from lbfgs_jax._implicit.reverse_only import moves, zero_tangent
 from lbfgs_jax._implicit.tangent import solution_tangent
 from lbfgs_jax._methods.line_search import LineSearchMethod
 from lbfgs_jax._numerics import is_traced
@@ -42,20 +42,15 @@ def _solve_with_tangent(job: driver.Job, primals: Any, tangents: Any) -> tuple[O
     # The solution depends on neither the start nor the tolerances.
     nothing = lambda tree: jax.tree.map(lambda _: None, tree)
     tangent = tangent._replace(x0=nothing(tangent.x0), tolerances=nothing(tangent.tolerances))
-    moving = [leaf if _moves(leaf) else None for leaf in _leaves_beside(problem, tangent)]
+    moving = [leaf if moves(leaf) else None for leaf in _leaves_beside(problem, tangent)]
     fields = {}
     if any(leaf is not None for leaf in moving):
         static = dataclasses.replace(plan, observer=None), job.batch
         fields = compiled(_batch_tangent, *static)(problem, moving, outcome)
 
     outcome = outcome if job.plan.keeps_memory else outcome._replace(memory=None)
-    zeros = jax.tree.map(_zero_tangent, outcome)
+    zeros = jax.tree.map(zero_tangent, outcome)
     return outcome, zeros._replace(result=dataclasses.replace(zeros.result, **fields))
-
-
-def _moves(tangent: Any) -> bool:
-    is_zero = tangent is None or isinstance(tangent, SymbolicZero)
-    return not is_zero and jax.typeof(tangent).dtype != jax.float0  # it may be a Python number
 
 
 def _leaves_beside(problem: Problem, tangent: Problem) -> list[Any]:
@@ -70,7 +65,3 @@ def _batch_tangent(
         axes = [0 if varies[axis] else None for varies in batch.varies]
         function = jax.vmap(function, (jax.tree.structure(problem).unflatten(axes), axes, 0))
     return function(problem, moving, outcome)
-
-
-def _zero_tangent(leaf: Any) -> Any:
-    return SymbolicZero(jax.typeof(leaf).to_tangent_aval())

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._implicit.linear_solve import solve_kkt
+from lbfgs_jax._implicit.reverse_only import with_forward_mode
 from lbfgs_jax._numerics import dot, epsilon, select
 from lbfgs_jax._result import Multipliers, Status
 from lbfgs_jax._solver.run import Outcome, Plan, Problem
@@ -31,6 +32,10 @@ def solution_tangent(
     is_finite = jnp.isfinite(result.fun) & jnp.isfinite(result.optimality)
     leaves, structure = jax.tree.flatten(problem)
     places = [place for place, tangent in enumerate(tangents) if tangent is not None]
+    objective: Callable[..., Any] = plan.objective
+    value_and_aux: Callable[..., Any] = plan.objective.value_and_aux
+    if plan.objective.program.has_reverse_rule:
+        objective, value_and_aux = map(with_forward_mode, (objective, value_and_aux))
 
     def differentiate(function: Callable[..., Any], gate: Array, x_dot: Any = None) -> Any:
         """`function(x, data, region)` and its tangent.
@@ -65,11 +70,11 @@ def solution_tangent(
 
     def lagrangian(x: Array, data: Any, region: Region) -> Array:
         bounds, rows = slacks(x, region)
-        value = plan.objective.value_and_aux(x, data)[0] + dot(mu, bounds)
+        value = value_and_aux(x, data)[0] + dot(mu, bounds)
         return value if rows is None else value + dot(lam, rows)
 
     def conditions(x: Array, data: Any, region: Region) -> tuple[Array, Any]:
-        gradient = plan.objective(x, data)[1]
+        gradient = objective(x, data)[1]
         return gradient + (dot(lam, region.rows) if region.has_rows else 0), slacks(x, region)[1]
 
     # Variables on a bound move with it; the others follow from the linear system.
@@ -81,7 +86,7 @@ def solution_tangent(
     touched = sum(jnp.sum(tangents[i].real).astype(x.dtype) for i in places)
     right_side = select(is_solution, right_side, jax.tree.map(lambda _: touched, right_side))
     free_dot, lam_dot = solve_kkt(
-        lambda x, data: plan.objective(x, data)[1],
+        lambda x, data: objective(x, data)[1],
         x,
         data,
         ~fixed,
@@ -92,7 +97,7 @@ def solution_tangent(
     )
     x_dot = free_dot if x_dot is None else x_dot + free_dot
 
-    at_solution = lambda x, data, _: plan.objective(x, data)[1:]
+    at_solution = lambda x, data, _: objective(x, data)[1:]
     grad_dot, aux_dot = differentiate(at_solution, is_finite, x_dot)[1]
     fields = {
         "x": layout.unflatten(x_dot),

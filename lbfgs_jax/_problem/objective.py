@@ -139,7 +139,8 @@ def _trace(
 
     has_gradient = value_and_grad
     program, constants, outputs = trace(call, has_gradient)
-    if not has_gradient and has_fresh_rules(program, lambda: trace(call, False)[0]):
+    retrace = lambda: trace(call, False)[0]
+    if not has_gradient and (program.has_reverse_rule or has_fresh_rules(program, retrace)):
         # Such rules cannot be compared, but the gradient that they produce can. Tracing it
         # takes five times as long, so other objectives go without.
         (program, constants, outputs), has_gradient = trace(call_with_gradient, True), True

@@ -38,6 +38,11 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
 
+    @property
+    def has_reverse_rule(self) -> bool:
+        """Whether it calls a `custom_vjp`, which has no forward derivative."""
+        return any("bwd" in eqn.params for eqn in equations(self.jaxpr))
+
     def __call__(self, *inputs: Any) -> list[Any]:
         run = lambda *inputs: jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
         mesh = jax.sharding.get_abstract_mesh()
@@ -64,6 +69,8 @@ def trace_apart_from_mesh(function: Callable[..., Any], *inputs: Any) -> tuple[A
 
 def lift_constants(closed: Any, ignore_rules: bool) -> tuple[Program, list[Any]]:
     """Split a traced function into a program and the values that it closed over."""
+    if any(isinstance(constant, jax.Ref) for constant in closed.consts):
+        raise TypeError("`fun` closes over a `Ref`. Read it outside, and pass the array in `args`.")
     jaxpr = closed.jaxpr
     lifted: dict[Hashable, tuple[Any, Any]] = {}
 
@@ -164,6 +171,8 @@ def _describe(value: Any, ignore_rules: bool) -> Hashable:
         return tuple(_describe(item, ignore_rules) for item in value)
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype, value.tobytes()
-    if isinstance(value, jax.Array) or not isinstance(value, Hashable):
+    try:
+        hash(value)
+    except TypeError:  # an array, or a rule that holds its `nondiff_argnums`
         return Same(value)
     return value

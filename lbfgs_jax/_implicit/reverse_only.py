@@ -1,0 +1,68 @@
+"""Forward derivatives of a function that JAX can differentiate in reverse alone."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+_NO_SECOND_DERIVATIVE = (
+    "The derivative of a solution needs second derivatives of `fun`, and a `custom_vjp` in it has "
+    "none. Write its rules with operations that JAX can differentiate; in Diffrax, pass "
+    "`adjoint=DirectAdjoint()`."
+)
+
+
+def moves(tangent: Any) -> bool:
+    is_zero = tangent is None or isinstance(tangent, SymbolicZero)
+    return not is_zero and jax.typeof(tangent).dtype != jax.float0  # it may be a Python number
+
+
+def zero_tangent(leaf: Any) -> Any:
+    return SymbolicZero(jax.typeof(leaf).to_tangent_aval())
+
+
+def with_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, whose tangents come from its whole Jacobian, one reverse pass a row."""
+
+    @jax.custom_jvp
+    def call(*inputs: Any) -> Any:
+        return function(*inputs)
+
+    @functools.partial(call.defjvp, symbolic_zeros=True)
+    def call_with_tangent(inputs: Any, tangents: Any) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(inputs)
+        dots = {i: dot for i, dot in enumerate(structure.flatten_up_to(tangents)) if moves(dot)}
+
+        def tangent_of(place: int, part: Callable[[Array], Array]) -> Any:
+            def jacobian(leaves: list[Any]) -> dict[int, Array]:
+                def of_moving(moving: dict[int, Any]) -> Array:
+                    moved = structure.unflatten(moving.get(*item) for item in enumerate(leaves))
+                    return part(jax.tree.leaves(function(*moved))[place])
+
+                try:
+                    return jax.jacrev(of_moving)({i: leaves[i] for i in dots})
+                except ValueError as error:  # a `while_loop`, or a callback
+                    raise TypeError(_NO_SECOND_DERIVATIVE) from error
+
+            blocks = with_forward_mode(jacobian)(leaves)  # so that higher orders work too
+            return sum(_contract(blocks[i], dot) for i, dot in dots.items())
+
+        # A Jacobian for each output, so that the compiler drops those that nobody uses.
+        def tangent(place: int, output: Array) -> Any:
+            if not dots or not jnp.issubdtype(output.dtype, jnp.inexact):
+                return zero_tangent(output)
+            imaginary = 1j * tangent_of(place, jnp.imag) if jnp.iscomplexobj(output) else 0
+            return (tangent_of(place, jnp.real) + imaginary).astype(output.dtype)
+
+        outputs, tree = jax.tree.flatten(call(*inputs))
+        return tree.unflatten(outputs), tree.unflatten(map(tangent, range(len(outputs)), outputs))
+
+    return call
+
+
+def _contract(block: Array, tangent: Any) -> Array:
+    return jnp.tensordot(block, jnp.asarray(tangent), jnp.ndim(tangent), precision="highest").real
