@@ -32,7 +32,7 @@ _CLASSES: tuple[Any, ...] = (
 METHODS: dict[str, Any] = {cls.name: cls for cls in _CLASSES}
 
 _LARGEST_HYBRID, _LARGEST_DENSE = 10, 48
-# Beyond this the vectors leave the cache, and the extra passes over them cost a third more time.
+# Beyond this the solver's own passes tend to set the time, and correction adds a quarter to them.
 _LARGEST_CORRECTED = 200_000
 
 
