@@ -71,7 +71,7 @@ class Hessian(NamedTuple):
         limit = epsilon(radius) ** -2
         relative = jnp.clip(radius / unit, 1 / limit, limit)
         step, is_stale = trust_step.solve(
-            self.matrix, self.inverse, self.negatives == 0, direction, relative
+            self.matrix, self.inverse, self.negatives, direction, relative
         )
         unit = jnp.minimum(unit, radius * limit)
         return Step(unit * step.vector, unit * step.decrease * slope, step.is_newton), is_stale

@@ -11,7 +11,8 @@ Departures, besides those of `trust_region` and `trust_radius`:
 
 - The step comes from shifted factorisations in place of an eigendecomposition, which is far dearer,
   and covers the hard case, which the thesis leaves out. It gains at least 99% of the exact step's
-  decrease in the model; from 12 variables on, where factorisations dominate, 81%.
+  decrease in the model. From 12 variables on, where factorisations would dominate, it gains 81%,
+  and most steps need none: see `trust_plane`.
 - The first matrix is the identity scaled by Algorithm 4.5. The usual y's / s's makes the first
   update's denominator zero.
 - The optimal scale is never below 1, so the curvature in directions that no step visits grows

@@ -18,13 +18,13 @@ from jax import Array, lax
 from lbfgs_jax import _ring as ring
 from lbfgs_jax._cholesky import diagonal, inverse_factor
 from lbfgs_jax._numerics import dot, epsilon, select
+from lbfgs_jax._searches.trust_plane import INVERSE_ERROR, relax
 
 _SHORTFALL = 0.01  # share of the best possible decrease that a step may miss
-# From this size on, factorisations are most of a step's cost. The inverse is then used to spare
+# From this size on, factorisations are most of a step's cost. `trust_plane` then spares most of
 # them, and the step may miss as much as the source allows with its sigma of 0.1.
 _LARGE, _LARGE_SHORTFALL = 12, 0.19
 _MOST_SHIFTS = 40  # a handful is usual; only a matrix that is singular to rounding needs more
-_INVERSE_ERROR = 0.01  # an inverse that leaves a larger share of the gradient unsolved is stale
 _ABOVE_POLE = 0.01  # share of the bracket by which a shift stays clear of a singular matrix
 
 
@@ -46,15 +46,16 @@ class _Search(NamedTuple):
 def solve(
     matrix: Array,
     inverse: Array,
-    is_definite: Array,
+    negatives: Array,
     gradient: Array,
     radius: Array,
     shortfall: float | None = None,
 ) -> tuple[Step, Array]:
     """A nearly exact step for a gradient of length 1, and whether the hints proved stale.
 
-    `inverse` and `is_definite` are hints about `matrix` that spare most calls a factorisation.
-    Hints that pass a check on this gradient are believed, and the proof rests on them.
+    `inverse` and the number of negative eigenvalues are hints about `matrix` that spare most calls
+    a factorisation. Hints that pass a check on this gradient are believed, and the proof rests on
+    them.
     """
     is_large = len(matrix) >= _LARGE
     if shortfall is None:
@@ -62,82 +63,61 @@ def solve(
     newton = -dot(inverse, gradient)
     residual = dot(matrix, newton) + gradient
     decrease = -dot(gradient, newton) / 2
-    is_sound = is_definite & (decrease > 0) & (dot(residual, residual) <= _INVERSE_ERROR**2)
+    is_definite, is_solved = negatives == 0, dot(residual, residual) <= INVERSE_ERROR**2
+    is_sound = is_definite & (decrease > 0) & is_solved
     fits = is_sound & (dot(newton, newton) <= radius**2)
 
+    def is_short(best: Step, ceiling: Array) -> Array:
+        return best.decrease < (1 - shortfall) * ceiling
+
     def is_open(search: _Search) -> Array:
-        is_short = search.best.decrease < (1 - shortfall) * search.ceiling
         has_room = search.upper - search.lower > epsilon(radius) * search.upper
+        may_try = has_room & (search.tried < _MOST_SHIFTS)
         # Under vmap both branches of a cond run, so `fits` must end the loop as well.
-        return ~fits & is_short & has_room & (search.tried < _MOST_SHIFTS)
+        return ~fits & is_short(search.best, search.ceiling) & may_try
 
-    def constrained() -> Step:
-        search = _begin(matrix, gradient, radius)
-
-        def by_hint() -> _Search:
-            apply = lambda vector: dot(inverse, vector)
-            learnt = _learn(search, jnp.zeros_like(radius), apply, newton, gradient, radius)
-            return _sharpen(learnt, matrix, apply, newton, gradient, radius) if is_large else learnt
-
-        def unsound() -> _Search:
-            return _avoid_pole(search, matrix, newton, gradient) if is_large else search
-
-        search = lax.cond(is_sound, by_hint, unsound)
+    def by_shifts(search: _Search) -> Step:
         advance = lambda search: _try_shift(search, matrix, gradient, radius)
         return lax.while_loop(is_open, advance, search).best
+
+    def constrained() -> Step:
+        curvature = dot(gradient, dot(matrix, gradient))
+        cauchy = _cauchy(gradient, curvature, radius)
+        begin = lambda: _begin(matrix, cauchy, curvature, radius)
+        if not is_large:
+            search, apply = begin(), lambda vector: dot(inverse, vector)
+            learn = lambda: _learn(search, jnp.zeros_like(radius), apply, newton, gradient, radius)
+            return by_shifts(lax.cond(is_sound, learn, lambda: search))
+
+        relaxed = relax(matrix, inverse, negatives, gradient, newton, radius)
+        best = _better(cauchy, Step(relaxed.vector, relaxed.decrease, jnp.asarray(False)))
+        ceiling = jnp.where(is_solved & (relaxed.ceiling > 0), relaxed.ceiling, jnp.inf)
+
+        def improve() -> Step:
+            search = begin()
+            shift = jnp.fmin(jnp.fmax(relaxed.shift, search.lower), search.upper)
+            shift = jnp.where(is_solved, shift, search.shift)
+            return by_shifts(search._replace(best=best, ceiling=ceiling, shift=shift))
+
+        return lax.cond(is_short(best, ceiling), improve, lambda: best)
 
     step = lax.cond(fits, lambda: Step(newton, decrease, jnp.asarray(True)), constrained)
     return step, ~is_sound & (is_definite | step.is_newton)
 
 
-def _begin(matrix: Array, gradient: Array, radius: Array) -> _Search:
-    """The Cauchy step, and a bracket from Rayleigh quotients and Gershgorin's discs."""
-    curvature = dot(gradient, dot(matrix, gradient))
+def _cauchy(gradient: Array, curvature: Array, radius: Array) -> Step:
+    """The best step along the gradient, where the model has this curvature."""
     length = jnp.where(curvature * radius > 1, 1 / curvature, radius)
-    cauchy = Step(-length * gradient, length * (1 - length * curvature / 2), jnp.asarray(False))
+    return Step(-length * gradient, length * (1 - length * curvature / 2), jnp.asarray(False))
+
+
+def _begin(matrix: Array, cauchy: Step, curvature: Array, radius: Array) -> _Search:
+    """A bracket from Rayleigh quotients, such as the gradient's, and from Gershgorin's discs."""
     centres = diagonal(matrix)
-    reaches = dot(jnp.ones_like(gradient), jnp.abs(matrix)) - jnp.abs(centres)
+    reaches = dot(jnp.ones_like(centres), jnp.abs(matrix)) - jnp.abs(centres)
     lower = jnp.maximum(jnp.maximum(1 / radius - curvature, -jnp.min(centres)), 0)
     upper = 1 / radius + jnp.maximum(jnp.max(reaches - centres), 0)
     return _Search(cauchy, jnp.full_like(radius, jnp.inf), lower, lower, upper, jnp.int32(0))
-
-
-def _sharpen(
-    search: _Search,
-    matrix: Array,
-    apply: Callable[[Array], Array],
-    newton: Array,
-    gradient: Array,
-    radius: Array,
-) -> _Search:
-    """A lower ceiling and another step, from the inverse H of a definite matrix alone.
-
-    By duality no step gains more than `(g + w)' H (g + w) / 2 + radius |w|`, whatever w is. Taken
-    along the exact step, the best w attains this bound, and `-H (g + w)` is that step again.
-    """
-    unit = search.best.vector * lax.rsqrt(dot(search.best.vector, search.best.vector))
-    tangent, excess = apply(unit), jnp.maximum(dot(unit, newton) - radius, 0)
-    weight = excess / dot(unit, tangent)
-    point = newton - weight * tangent
-    ceiling = weight * radius - dot(gradient + weight * unit, point) / 2
-    point *= radius * lax.rsqrt(dot(point, point))
-    step = Step(point, -dot(point, gradient + dot(matrix, point) / 2), jnp.asarray(False))
-    # Far inside the Newton step, the bound would be lost to cancellation.
-    is_accurate = ceiling > -dot(gradient, newton) * epsilon(radius) ** 0.5
-    ceiling = jnp.where(is_accurate, jnp.fmin(search.ceiling, ceiling), search.ceiling)
-    return search._replace(best=_better(search.best, step), ceiling=ceiling)
-
-
-def _avoid_pole(search: _Search, matrix: Array, newton: Array, gradient: Array) -> _Search:
-    """Start above any negative curvature in the plane of the gradient and the Newton step."""
-    across = newton - dot(newton, gradient) * gradient
-    across -= dot(across, gradient) * gradient  # the first pass may leave only rounding
-    across *= lax.rsqrt(dot(across, across))
-    image = dot(matrix, across)
-    first, second = dot(gradient, dot(matrix, gradient)), dot(across, image)
-    lowest = (first + second) / 2 - jnp.sqrt((first - second) ** 2 / 4 + dot(gradient, image) ** 2)
-    shift = jnp.fmax(search.shift, jnp.minimum(-2 * lowest, (search.upper - lowest) / 2))
-    return search._replace(shift=jnp.minimum(shift, search.upper))
 
 
 def _try_shift(search: _Search, matrix: Array, gradient: Array, radius: Array) -> _Search:
