@@ -86,7 +86,7 @@ class Invariant(LineSearchMethod):
         s, y, Bs = low_rank.normalised(pair)
         U, Uy = memory.rows, dot(memory.rows, y)
         a, yy = dot(Uy, Uy), dot(y, y)
-        z = low_rank.mix_to_drop(low_rank.reject(dot(U, Bs), Uy), memory.count)
+        z = low_rank.mix_across(dot(U, Bs), Uy, memory.count)
         p = s + (1 - float(self.broyden) ** 0.5) * (dot(safe_divide(Uy, a), U) - s)  # (4)
         # (3). With a = 0 the last term vanishes, whatever p is.
         rows = low_rank.exchange(U, z, s) - (Uy - dot(z, Uy) * z)[:, None] * p

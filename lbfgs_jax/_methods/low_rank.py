@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from lbfgs_jax import _ring as ring
 from lbfgs_jax._methods.line_search import Pair
-from lbfgs_jax._numerics import dot, safe_divide
+from lbfgs_jax._numerics import dot, epsilon, safe_divide
 
 
 def normalised(pair: Pair) -> tuple[Array, Array, Array]:
@@ -24,6 +24,20 @@ def normalised(pair: Pair) -> tuple[Array, Array, Array]:
 def reject(vector: Array, other: Array) -> Array:
     """The part of `vector` that is orthogonal to `other`."""
     return vector - safe_divide(dot(vector, other), dot(other, other)) * other
+
+
+def unless_rounding(difference: Array, term: Array) -> Array:
+    """`difference`, or zero if it is only the rounding error of a subtraction from `term`.
+
+    XLA may compute such noise twice and differently, so dividing by its norm gives no unit vector.
+    """
+    is_noise = dot(difference, difference) < epsilon(term) ** 1.5 * dot(term, term)
+    return jnp.where(is_noise, 0, difference)
+
+
+def mix_across(vector: Array, other: Array, count: Array) -> Array:
+    """`mix_to_drop` for the part of `vector` that is orthogonal to `other`."""
+    return mix_to_drop(unless_rounding(reject(vector, other), vector), count)
 
 
 def mix_to_drop(wanted: Array, count: Array) -> Array:

@@ -103,10 +103,10 @@ class Projective(LineSearchMethod):
         Ry, Uy, UBs = jnp.where(is_definite, Ry, 0), dot(U, y), dot(U, Bs)
 
         yHy = zeta * yy - dot(Ry, Ry) + dot(Uy, Uy)
-        z1 = _least_useful(Uy, UBs, yHy, self.projection_mix)
+        z1 = low_rank.unless_rounding(_least_useful(Uy, UBs, yHy, self.projection_mix), UBs)
         z1 = low_rank.mix_to_drop(z1 if gram is None else _redundant_or(z1, gram), count)
         if origins is None:
-            z2 = low_rank.mix_to_drop(low_rank.reject(Ry, dot(R, Bs)), count)
+            z2 = low_rank.mix_across(Ry, dot(R, Bs), count)
         else:
             z2 = low_rank.mix_to_drop(ring.get(origins, ring.slot(count, self.memory)), count)
 
