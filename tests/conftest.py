@@ -7,6 +7,23 @@ jax.config.update("jax_enable_x64", True)
 # Tracing makes many small objects, and the default collects them far too often.
 gc.set_threshold(100_000)
 
+# These always meet the machine code that users get. Saved states are compared across processes.
+ALWAYS_OPTIMISED = ["batch", "contract_inputs", "examples", "numerics", "saving"]
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick-compile", action="store_true", help="skip LLVM's optimisations in most test files"
+    )
+
+
+@pytest.fixture(autouse=True, scope="module")
+def optimisation_level(request):
+    """Compiling is most of the suite's time."""
+    is_quick = request.config.getoption("quick_compile")
+    is_exempt = request.path.stem.removeprefix("test_") in ALWAYS_OPTIMISED
+    jax.config.update("jax_disable_most_optimizations", is_quick and not is_exempt)
+
 
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
