@@ -29,8 +29,11 @@ OPTIONS = [{"memory": 4, "variant": variant} for variant in VARIANTS] + [
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 def test_the_matrix_is_the_papers(options):
     for seed in range(3):
-        ours = Learner(AsInPaper(**options))
-        assert_same_matrices(ours, DenseProjective(SIZE, **options), random_pairs(seed, count=25))
+        ours, papers = Learner(AsInPaper(**options)), DenseProjective(SIZE, **options)
+        pairs = random_pairs(seed, count=25)
+        # Each update can double a rounding error, in the dense form as much as in ours.
+        assert_same_matrices(ours, papers, pairs[:15], 1e-10)
+        assert_same_matrices(ours, papers, pairs[15:], 1e-7)
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
