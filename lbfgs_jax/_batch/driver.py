@@ -115,7 +115,7 @@ def _solve_first(job: Job, platform: str | None, problem: Problem, count: Array)
 def _run_pool(job: Job, platform: str, problem: Problem, count: Array) -> Outcome:
     run = functools.partial(solve_in_pool, job.plan, job.lanes or 1, job.batch, job.on_solved)
     if platform == "cpu" and job.lanes == 1:
-        return as_one_kernel(run, problem, count)
+        return as_one_kernel(run, problem, count, is_batch=True)
     return run(problem, count)
 
 

@@ -15,11 +15,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxpr_as_fun
 
+from lbfgs_jax._batch.rewrite import vectorise
 from lbfgs_jax._numerics import LIBRARY_SIZE
 from lbfgs_jax._problem.program import equations
 
 # The mark is not a documented feature, so it goes only to versions that were tested with it.
+# Nor does the rewriting go further: JAX 0.12 leaves merged sums scalar, and runs them slower.
 _NEEDS_MARK = jax.__version_info__ < (0, 11)
 
 _REDUCTIONS = frozenset(
@@ -81,16 +84,18 @@ def _is_inline(eqn: Any) -> bool:
     return name in _PLAIN or (name.startswith("scatter") and not _NEEDS_MARK)
 
 
-def as_one_kernel(function: Callable[..., Any], *operands: Any) -> Any:
-    """`function(*operands)`, for the CPU alone."""
+def as_one_kernel(function: Callable[..., Any], *operands: Any, is_batch: bool = False) -> Any:
+    """`function(*operands)`, for the CPU alone. Only a batch repays the rewriting of its loops."""
     if not _NEEDS_MARK:
         return function(*operands)
     call = jax.jit(lambda *operands: (function(*operands), _touch(operands)))
-    fits = fits_one_kernel(call.trace(*operands).jaxpr.jaxpr)
-    if not fits:
+    traced = call.trace(*operands)
+    if not fits_one_kernel(traced.jaxpr.jaxpr):
         return call(*operands)[0]
+    program = vectorise(traced.jaxpr) if is_batch else traced.jaxpr
     # The barrier keeps XLA from folding a constant into the call, which would leave it unread.
-    outputs, zero = call(*lax.optimization_barrier(operands))
+    leaves = jax.jit(jaxpr_as_fun(program))(*lax.optimization_barrier(jax.tree.leaves(operands)))
+    outputs, zero = jax.tree.structure(traced.out_info).unflatten(leaves)
     # Marking a value marks the operation that made it: here, the call.
     zero = set_xla_metadata(zero, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.map(lambda leaf: leaf + zero if leaf.dtype == "int32" else leaf, outputs)
