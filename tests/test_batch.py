@@ -59,6 +59,13 @@ def test_batch_of_many_windows(hold):
     np.testing.assert_allclose(result.x, centres, atol=1e-7)
 
 
+@pytest.mark.parametrize("lanes", [1, 4])
+def test_last_window_starts_before_its_chunk(lanes, monkeypatch):
+    monkeypatch.setattr(driver, "choose_window", lambda *_: 16)
+    result = lj.minimize_batch(bowl, np.zeros((37, 3)), CENTRES, lanes=lanes)
+    np.testing.assert_allclose(result.x, CENTRES, atol=1e-7)
+
+
 def test_in_axes_as_in_vmap():
     def fun(x, data, key, label):
         assert label == "static"

@@ -71,6 +71,16 @@ def test_independent_sums_share_a_loop_and_dependent_ones_wait():
     np.testing.assert_allclose(jax.core.eval_jaxpr(program.jaxpr, program.consts, x, y), expected)
 
 
+@where_it_is_used
+def test_matrix_update_keeps_its_value():
+    update = lambda matrix, u, s: matrix + (u[:, None] * s + s[:, None] * u)
+    matrix, (u, s) = rng.normal(size=(12, 12)), rng.normal(size=(2, 12))
+    program = vectorise(jax.make_jaxpr(update)(matrix, u, s))
+    assert any(eqn.primitive is lax.reduce_sum_p for eqn in equations(program.jaxpr))
+    (actual,) = jax.core.eval_jaxpr(program.jaxpr, program.consts, matrix, u, s)
+    np.testing.assert_allclose(actual, matrix + np.outer(u, s) + np.outer(s, u), atol=1e-14)
+
+
 @jax.custom_vjp
 def softplus(x):
     return jnp.log1p(jnp.exp(x))

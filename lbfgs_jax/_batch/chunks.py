@@ -1,6 +1,6 @@
 """A batch outside `jit`: chunks of a fixed shape, handed to one thread per CPU core.
 
-One compiled program takes a window of `capacity` problems and solves its first rows. So the
+One compiled program takes a window of `capacity` problems and solves a span of them. So the
 batch size compiles nothing, memory follows the window, and Ctrl-C is heard between chunks.
 """
 
@@ -36,7 +36,7 @@ class Schedule(NamedTuple):
 
 
 class ChunkProgram:
-    """A jitted `solve(window, count)`, compiled ahead of its calls."""
+    """A jitted `solve(window, span)`, compiled ahead of its calls."""
 
     def __init__(self, jitted: Any) -> None:
         self.speed = 0.0  # problems a second in the last chunk
@@ -46,7 +46,7 @@ class ChunkProgram:
     def compile(self, window: Any, device: Any) -> Any:
         """Call it in the caller's thread: JAX's scoped settings do not reach the workers."""
         with jax.default_device(device):
-            traced = self._jitted.trace(window, np.int32(0))
+            traced = self._jitted.trace(window, np.zeros(2, np.int32))
             jaxpr, place, executable = self._last
             # JAX would find the machine code again, but the first call of a new wrapper is slow.
             if traced.jaxpr is not jaxpr or device != place:
@@ -90,7 +90,7 @@ def solve_in_chunks(
     """Call `program` until the batch is done. The outcomes are NumPy arrays."""
     total, problem = batch.size, stage(batch, problem, device)
     windows = [Window(batch, problem, schedule.capacity) for _ in range(schedule.workers)]
-    executable = program.compile(windows[0].over(range(0)), device)
+    executable = program.compile(windows[0].over(range(0))[0], device)
     wide = jax.enable_x64.value
     queue = _Queue(total, schedule)
     shapes, structure = jax.tree.flatten(executable.out_info)
@@ -101,9 +101,10 @@ def solve_in_chunks(
         with jax.enable_x64(wide):
             while chunk := queue.take(speed):
                 began = time.perf_counter()
-                solved = executable(window.over(chunk), np.int32(len(chunk)))
+                view, span = window.over(chunk)
+                solved = executable(view, np.array([span.start, span.stop], np.int32))
                 for rows, part in zip(outcomes, jax.tree.leaves(solved)):
-                    rows[chunk.start : chunk.stop] = np.asarray(part)[: len(chunk)]
+                    rows[chunk.start : chunk.stop] = np.asarray(part)[span.start : span.stop]
                 seconds = time.perf_counter() - began
                 # A short chunk is mostly its launch, and would make the next one shorter still.
                 floor = speed if seconds < 2 * _SHORTEST else 0

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -108,15 +109,15 @@ def _solve_first(job: Job, platform: str | None, problem: Problem, count: Array)
         solve_one = compiled(Plan.solve, job.plan)
         return as_one_kernel(solve_one, problem) if platform == "cpu" else solve_one(problem)
     job = dataclasses.replace(job, lanes=min(_count_lanes(job, platform, problem), job.batch.size))
-    outcomes = _run_pool(job, platform, problem, count)
+    outcomes = _run_pool(job, platform, problem, jnp.stack([jnp.zeros_like(count), count]))
     return jax.tree.map(lambda rows: rows.reshape(job.batch.shape + rows.shape[1:]), outcomes)
 
 
-def _run_pool(job: Job, platform: str, problem: Problem, count: Array) -> Outcome:
+def _run_pool(job: Job, platform: str, problem: Problem, span: Array) -> Outcome:
     run = functools.partial(solve_in_pool, job.plan, job.lanes or 1, job.batch, job.on_solved)
     if platform == "cpu" and job.lanes == 1:
-        return as_one_kernel(run, problem, count, is_batch=True)
-    return run(problem, count)
+        return as_one_kernel(run, problem, span, is_batch=True)
+    return run(problem, span)
 
 
 def _count_lanes(job: Job, platform: str, problem: Problem) -> int:

@@ -28,9 +28,9 @@ class _Pool(NamedTuple):
 
 
 def solve_in_pool(
-    plan: Plan, lanes: int, batch: Batch, on_solved: Any, problem: Problem, stop: Array
+    plan: Plan, lanes: int, batch: Batch, on_solved: Any, problem: Problem, span: Array
 ) -> Any:
-    """Solve the problems before `stop`. The outcomes have one flat batch axis, zero elsewhere."""
+    """Solve the problems in `range(*span)`. Outcomes have one flat batch axis, zero elsewhere."""
     solve_one = compiled(Plan.solve, plan)
     shapes = solve_one.eval_shape(batch.describe_one(problem))
     outcomes = jax.tree.map(lambda one: jnp.zeros((batch.size, *one.shape), one.dtype), shapes)
@@ -42,7 +42,7 @@ def solve_in_pool(
             jax.debug.callback(on_solved, count)
 
     if lanes > 1:
-        return _solve_in_lanes(plan, lanes, batch, report, problem, stop, outcomes)
+        return _solve_in_lanes(plan, lanes, batch, report, problem, span, outcomes)
 
     # One lane needs no vmap, so its branches are real branches.
     def solve_next(index: Array, outcomes: Any) -> Any:
@@ -50,7 +50,7 @@ def solve_in_pool(
         store = lambda rows, row: ring.put(rows, index, row)
         return jax.tree.map(store, outcomes, solve_one(batch.take(problem, index)))
 
-    return lax.fori_loop(jnp.int32(0), stop, solve_next, outcomes)
+    return lax.fori_loop(span[0], span[1], solve_next, outcomes)
 
 
 def _solve_in_lanes(
@@ -59,9 +59,10 @@ def _solve_in_lanes(
     batch: Batch,
     report: Any,
     problem: Problem,
-    stop: Array,
+    span: Array,
     outcomes: Any,
 ) -> Any:
+    start, stop = span
     axes = batch.map(lambda _: 0, lambda _: None, problem)
     load = jax.vmap(lambda index: batch.take(problem, index), out_axes=axes)
     begin = jax.vmap(plan.begin, (axes,), axis_size=lanes)
@@ -100,9 +101,9 @@ def _solve_in_lanes(
         advance = lambda runs: tick(runs, pool.problems, busy)
         return refill(pool._replace(runs=lax.while_loop(too_few_ended, advance, pool.runs)))
 
-    indices = jnp.arange(lanes, dtype=jnp.int32)
+    indices = start + jnp.arange(lanes, dtype=jnp.int32)
     problems = load(jnp.minimum(indices, stop - 1))
-    pool = _Pool(begin(problems), problems, indices, jnp.minimum(lanes, stop), outcomes)
+    pool = _Pool(begin(problems), problems, indices, jnp.minimum(start + lanes, stop), outcomes)
     return lax.while_loop(lambda pool: jnp.any(pool.indices < stop), work, pool).outcomes
 
 

@@ -18,6 +18,8 @@ from jax.extend import core
 from lbfgs_jax._batch import elementary
 
 _SHORTEST = 8  # a loop over fewer entries is unrolled, and never vectorised
+_UNROLLED_ROWS = range(9, 21)  # the lengths at which LLVM unrolls the rows of a matrix update
+_FLOATS = "float32", "float64"
 _ELEMENTARY = {"exp": elementary.exp, "log": elementary.log, "log1p": elementary.log1p}
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _LOOP_BODIES = {"while": "body_jaxpr", "scan": "jaxpr"}
@@ -27,7 +29,7 @@ def vectorise(closed: Any) -> Any:
     """A closed jaxpr to run on a CPU, and never to differentiate. It must have no effects."""
     jaxpr, eqns = closed.jaxpr, list[Any]()
     outputs = _splice(jaxpr, [*jaxpr.constvars, *jaxpr.invars], eqns)
-    eqns = _merge_reductions(_drop_unused(eqns, outputs))
+    eqns = _keep_rows_as_loops(_merge_reductions(_drop_unused(eqns, outputs)), outputs)
     return core.ClosedJaxpr(jaxpr.replace(eqns=eqns, outvars=outputs), closed.consts)
 
 
@@ -108,7 +110,7 @@ def _is_mergeable(eqn: Any) -> bool:
     if eqn.primitive.name not in ("reduce_sum", "reduce_max") or eqn.outvars[0].aval.shape:
         return False
     # A maximum of floats must look out for NaN, which would keep the whole loop scalar.
-    dtypes = ("float32", "float64") if eqn.primitive.name == "reduce_sum" else ("int32", "int64")
+    dtypes = _FLOATS if eqn.primitive.name == "reduce_sum" else ("int32", "int64")
     aval = eqn.invars[0].aval
     return aval.dtype in dtypes and aval.size >= _SHORTEST
 
@@ -117,7 +119,7 @@ def _merge(eqns: list[Any]) -> Any:
     if len(eqns) == 1:
         return eqns[0]
     inputs, outputs = [eqn.invars[0] for eqn in eqns], [eqn.outvars[0] for eqn in eqns]
-    return _trace(_reduce_together, inputs).eqns[-1].replace(invars=inputs, outvars=outputs)
+    return _call(_reduce_together, inputs, outputs)
 
 
 @jax.jit
@@ -127,6 +129,35 @@ def _reduce_together(*arrays: Array) -> Any:
     starts = [np.array(0 if s else np.iinfo(a.dtype).min, a.dtype) for s, a in zip(sums, arrays)]
     combine = lambda old, new: [a + b if s else lax.max(a, b) for s, a, b in zip(sums, old, new)]
     return lax.reduce(list(arrays), starts, combine, range(arrays[0].ndim))
+
+
+def _keep_rows_as_loops(eqns: list[Any], outputs: list[Any]) -> list[Any]:
+    """LLVM unrolls the short rows of BFGS's `A + (B + C)`, then vectorises down the columns.
+
+    Other updates of a matrix are left alone: this form slows them.
+    """
+    sums = {eqn.outvars[0] for eqn in eqns if eqn.primitive.name == "add"}
+    final_sums = sums.intersection(_variables(outputs))
+
+    def is_update(eqn: Any) -> bool:
+        result = eqn.outvars[0]
+        if result not in final_sums or sums.isdisjoint(_variables(eqn.invars[1:])):
+            return False
+        shape, dtype = result.aval.shape, result.aval.dtype
+        return len(shape) == 2 and shape[1] in _UNROLLED_ROWS and dtype in _FLOATS
+
+    return [_call(_add_by_reduction, e.invars, e.outvars) if is_update(e) else e for e in eqns]
+
+
+@jax.jit
+def _add_by_reduction(matrix: Array, change: Array) -> Array:
+    """`matrix + change`, in a form that looks too long to unroll until it has been simplified."""
+    return matrix + jnp.sum(jnp.stack([change, jnp.zeros_like(change)]), axis=0)
+
+
+def _call(jitted: Callable[..., Any], inputs: list[Any], outputs: list[Any]) -> Any:
+    (eqn,) = _trace(jitted, inputs).eqns
+    return eqn.replace(invars=inputs, outvars=outputs)
 
 
 def _trace(function: Callable[..., Any], atoms: Sequence[Any]) -> Any:

@@ -40,16 +40,19 @@ def stage(batch: Batch, problem: Any, device: Any) -> Any:
 
 
 class Window:
-    """`capacity` rows of a staged problem, of which the first hold a chunk. For one thread."""
+    """`capacity` rows of a staged problem, among which are those of a chunk. For one thread."""
 
     def __init__(self, batch: Batch, problem: Any, capacity: int) -> None:
         self._batch, self._problem, self._capacity = batch, problem, capacity
         self._buffers = batch.map(self._allocate, lambda leaf: leaf, problem)
 
-    def over(self, chunk: range) -> Any:
-        """Valid until the next call. Rows past the chunk hold anything."""
-        cut = lambda leaf, buffer: self._cut(leaf, buffer, chunk)
-        return self._batch.map(cut, lambda leaf, _: leaf, self._problem, self._buffers)
+    def over(self, chunk: range) -> tuple[Any, range]:
+        """The window, valid until the next call, and the chunk's rows. Others hold anything."""
+        # Near the end of the batch it starts early, so that it is still a view and no copy.
+        first = max(min(chunk.start, self._batch.size - self._capacity), 0)
+        rows = range(chunk.start - first, chunk.stop - first)
+        cut = lambda leaf, buffer: self._cut(leaf, buffer, first, rows)
+        return self._batch.map(cut, lambda leaf, _: leaf, self._problem, self._buffers), rows
 
     def _allocate(self, leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray):
@@ -58,12 +61,12 @@ class Window:
             (self._capacity, *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype)
         )
 
-    def _cut(self, leaf: Any, buffer: Any, chunk: range) -> Any:
+    def _cut(self, leaf: Any, buffer: Any, first: int, rows: range) -> Any:
         if not isinstance(leaf, np.ndarray):
-            return leaf[np.minimum(chunk.start + np.arange(self._capacity), len(leaf) - 1)]
-        view = leaf[chunk.start : chunk.start + self._capacity]
+            return leaf[np.minimum(first + np.arange(self._capacity), len(leaf) - 1)]
+        view = leaf[first : first + self._capacity]
         is_alike = view.shape == buffer.shape and view.dtype == buffer.dtype
         if is_alike and view.flags.c_contiguous and view.ctypes.data % _ALIGNMENT == 0:
             return view
-        buffer[: len(chunk)] = view[: len(chunk)]
+        buffer[rows.start : rows.stop] = view[rows.start : rows.stop]
         return buffer
