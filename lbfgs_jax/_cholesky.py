@@ -4,6 +4,8 @@ Written as loops of matrix-vector products: a LAPACK call would keep XLA from co
 run into one kernel, and could neither stop at a bad pivot nor say what is wrong there.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -33,6 +35,29 @@ def inverse_factor(matrix: Array, least_pivot: float = 0.0) -> tuple[Array, Arra
     start = jnp.int32(0), jnp.zeros_like(bordered), bordered[0], jnp.full((), jnp.inf, matrix.dtype)
     _, rows, last, pivot = lax.while_loop(unfinished, add_row, start)
     return rows[:, size:], pivot > least_pivot, last[size:]
+
+
+def find_dependence(gram: Array, share: float) -> tuple[Array, Array]:
+    """Whether the earlier rows of V explain all but `share` of a row's square, for `gram = V V'`.
+
+    If so, the second result is a w such that `w' V` is what remains of the first such row.
+    Nobody needs the factor, so its rows are left unscaled, which saves a root and a pass over each.
+    """
+    size = len(gram)
+    bordered, least_pivots = _border(gram), share * diagonal(gram)
+
+    def add_row(carry: Any) -> Any:
+        index, rows, weights, _, _ = carry
+        row = _eliminate(bordered, rows, index, weights)
+        pivot = ring.get(row, index)
+        rows, weights = ring.put(rows, index, row), ring.put(weights, index, 1 / pivot)
+        return index + 1, rows, weights, row, pivot <= ring.get(least_pivots, index)
+
+    unfinished = lambda carry: (carry[0] < size) & ~carry[-1]
+    empty = jnp.zeros_like(bordered), jnp.zeros_like(least_pivots)
+    start = jnp.int32(0), *empty, bordered[0], jnp.asarray(False)
+    *_, last, found = lax.while_loop(unfinished, add_row, start)
+    return found, last[size:]
 
 
 def orthonormalise(gram: Array, least_pivot: float) -> tuple[Array, Array]:
@@ -67,6 +92,6 @@ def _border(matrix: Array) -> Array:
     return jnp.concatenate([matrix, jnp.eye(len(matrix), dtype=matrix.dtype)], axis=1)
 
 
-def _eliminate(bordered: Array, rows: Array, index: Array) -> Array:
+def _eliminate(bordered: Array, rows: Array, index: Array, weights: Array | None = None) -> Array:
     column = lax.dynamic_index_in_dim(rows, index, 1, False, allow_negative_indices=False)
-    return ring.get(bordered, index) - dot(column, rows)
+    return ring.get(bordered, index) - dot(column if weights is None else column * weights, rows)

@@ -211,6 +211,19 @@ def test_factor_of_an_indefinite_matrix_gives_a_direction_of_negative_curvature(
         assert downward @ matrix @ downward < 0
 
 
+@pytest.mark.parametrize("noise, is_dependent", [(1e-3, True), (1.0, False)])
+def test_dependence_is_the_residual_of_a_regression_at_any_scale(noise, is_dependent):
+    rng = np.random.default_rng(7)
+    rows, scales = rng.normal(size=(SIZE, 40)), 10 ** rng.uniform(-30, 30, SIZE)
+    rows[5] = rows[1] - rows[3] + noise * rows[5]
+    scaled = scales[:, None] * rows
+    found, mix = jax.jit(cholesky.find_dependence)(scaled @ scaled.T, 0.01)
+    assert found == is_dependent
+    if is_dependent:
+        residual = rows[5] - np.linalg.lstsq(rows[:5].T, rows[5])[0] @ rows[:5]
+        np.testing.assert_allclose(mix @ scaled / scales[5], residual, atol=1e-12)
+
+
 @pytest.mark.parametrize("rank", [0, 1, 5, SIZE])
 def test_basis_from_products_is_orthonormal_and_spans_the_rows(rank):
     rng = np.random.default_rng(rank)

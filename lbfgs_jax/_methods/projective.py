@@ -25,7 +25,7 @@ from jax import Array, lax
 
 from lbfgs_jax import _ring as ring
 from lbfgs_jax._checks import check_choice, check_count, check_flag, check_share
-from lbfgs_jax._cholesky import diagonal, inverse_factor
+from lbfgs_jax._cholesky import diagonal, find_dependence
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._methods import low_rank
 from lbfgs_jax._methods.line_search import LineSearchMethod, Pair
@@ -162,10 +162,9 @@ def _least_useful(Uy: Array, UBs: Array, yHy: Array, mix: float | None) -> Array
 
 def _redundant_or(otherwise: Array, gram: Array) -> Array:
     """A combination of the columns of U that nearly vanishes, if there is one."""
-    weights = lax.rsqrt(diagonal(gram))
-    _, independent, mix = inverse_factor(gram * weights * weights[:, None], _REDUNDANT)
-    mix *= weights / jnp.max(weights)
-    return jnp.where(independent | ~jnp.isfinite(jnp.sum(mix)), otherwise, mix)
+    found, mix = find_dependence(gram, _REDUNDANT)
+    is_sound = jnp.all(diagonal(gram) > 0) & jnp.isfinite(jnp.sum(mix))
+    return jnp.where(found & is_sound, mix, otherwise)
 
 
 def _follow_gram(gram: Array, U: Array, z1: Array, u: Array, Uy: Array, w: Array) -> Array:
