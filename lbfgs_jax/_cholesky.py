@@ -7,6 +7,7 @@ run into one kernel, and could neither stop at a bad pivot nor say what is wrong
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lbfgs_jax import _ring as ring
@@ -44,7 +45,9 @@ def find_dependence(gram: Array, share: float) -> tuple[Array, Array]:
     Nobody needs the factor, so its rows are left unscaled, which saves a root and a pass over each.
     """
     size = len(gram)
-    bordered, least_pivots = _border(gram), share * diagonal(gram)
+    # Unlike `_border`'s, this identity is a constant: it is small, and needed at every update.
+    bordered = jnp.concatenate([gram, np.eye(size, dtype=gram.dtype)], axis=1)
+    least_pivots = share * diagonal(gram)
 
     def add_row(carry: Any) -> Any:
         index, rows, weights, _, _ = carry
