@@ -24,7 +24,8 @@ def main(argv=None):
             lj.minimize_batch, *workload[:3], gtol=timing.GTOL[arguments.dtype]
         )
         runs = {method: functools.partial(solve, method=method) for method in methods}
-        for method, timed in timing.measure_all(runs, rounds=3).items():
+        # A slow method gets one run a round, and a few rounds may all fall in a busy spell.
+        for method, timed in timing.measure_all(runs, rounds=10, budget=6.0).items():
             result = timed.output
             costs[method] = timed.seconds / int(result.nfev.sum())
             print(
