@@ -23,6 +23,7 @@ from lbfgs_jax._progress import Bar, make_observer, solve_observed
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.run import Plan, Problem, call_compiled
+from lbfgs_jax._solver.x_scale import batched_x_scale, read_x_scale
 
 
 def minimize(
@@ -44,6 +45,7 @@ def minimize(
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
     backend: Any = None,
+    x_scale: Any = None,
 ) -> Result:
     """Minimise `fun(x, *args)` from `x0`. Works under `jit`, `vmap` and `grad`.
 
@@ -55,8 +57,9 @@ def minimize(
         method: A name, or an object such as `LBFGS(memory=5)`.
         bounds: `Bounds`, SciPy's `Bounds`, a list of `(min, max)` tuples, or `(lower, upper)`.
         constraints: A `LinearConstraint`, SciPy's, or a list of them, over the flattened `x`.
-        gtol: Stop when no entry of the (projected) gradient exceeds this. By default 1e-8 in
-            float64 and 1e-5 in float32, or as near as the dtype allows.
+        gtol: Stop when no entry of the (projected) gradient exceeds this. By default a run
+            must reach 1e-8 in float64 and 1e-5 in float32, or as near as the dtype allows, and
+            also pass a check that does not depend on units.
         ftol: Stop when an iteration lowers the value by at most `ftol * max(|value|, 1)`.
         xtol: Stop when an iteration moves no entry by `xtol * max(max|x|, 1)`.
         max_iterations: The budget of iterations; 15000 if neither budget is given.
@@ -68,6 +71,8 @@ def minimize(
             returning True or raising `StopIteration`.
         progress: Show a progress bar.
         backend: "cpu", "gpu", "tpu", a device or a `Mesh`. None follows the inputs.
+        x_scale: The typical size of each variable: a scalar, or a pytree prefix of `x0`. It
+            replaces the solver's own estimate, and is a diagonal preconditioner at any size.
 
     Example:
         >>> result = minimize(lambda x, target: ((x - target) ** 2).sum(), [0, 0], args=2.0)
@@ -76,7 +81,7 @@ def minimize(
     """
     options = Options(
         method, bounds, constraints, gtol, ftol, xtol, max_iterations, max_evaluations,
-        has_aux, value_and_grad, history, backend,
+        has_aux, value_and_grad, history, backend, x_scale,
     )  # fmt: skip
     check_flag("progress", progress)
     x0, args = read_start(x0), read_args(args)
@@ -186,14 +191,15 @@ def _set_up(
     flags = options.has_aux, options.value_and_grad
     objective, data = trace_objective(fun, layout, args, *flags, arg_varies)
     machine, limits, tolerances = options.set_up(layout, objective.resolution, size)
-    problem = Problem(x0, data, limits, tolerances)
+    x_scale = read_x_scale(options.x_scale, layout, size)
+    problem = Problem(x0, data, limits, tolerances, x_scale)
 
     batch = Batch.single(problem)
     if size is not None:
         data_varies = [own for leaf, own in zip(jax.tree.leaves(args), arg_varies) if is_data(leaf)]
         data_varies = [False] * (len(data) - len(data_varies)) + data_varies
         varies = start_varies, data_varies, limits.batched(layout), [False] * len(tolerances)
-        batch = batch.nest(size, jax.tree.leaves(varies))
+        batch = batch.nest(size, jax.tree.leaves((varies, batched_x_scale(x_scale, layout))))
     leading = [any(axes) for axes in batch.varies]
     return Job(Plan(machine, objective), batch), place(problem, options.backend, leading)
 

@@ -62,7 +62,8 @@ def _solve_now(job: Job, problem: Problem) -> Outcome:
     is_plain = len(job.batch.shape) == 1 and job.batch.size and not job.plan.observer
     if len(committed) > 1 or job.split or not is_plain:
         return _solve_in_one_program(job, device.platform, problem)
-    footprint, platform = find_footprint(job.plan, job.batch, problem), device.platform
+    with jax.default_device(device):  # as for the chunks, so that the solve is traced only once
+        footprint, platform = find_footprint(job.plan, job.batch, problem), device.platform
     lanes = job.lanes or choose_lanes(footprint, platform)
     capacity = choose_window(job.plan, footprint, job.batch.size, lanes, platform)
     lanes = min(lanes, capacity)

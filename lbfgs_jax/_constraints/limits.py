@@ -86,8 +86,8 @@ def read_limits(bounds: Any, constraints: Any, layout: Layout, batch: int | None
 
 def _read_bounds(bounds: Any, layout: Layout, batch: int | None) -> tuple[tuple[Any, Any], ...]:
     lower, upper = _split_sides(bounds)
-    lowers = _per_leaf(lower, -np.inf, layout, batch)
-    uppers = _per_leaf(upper, np.inf, layout, batch)
+    lowers = per_leaf(lower, -np.inf, layout, batch, "bounds")
+    uppers = per_leaf(upper, np.inf, layout, batch, "bounds")
     for pair in zip(lowers, uppers):
         _check_order(*pair, "bounds")
     return tuple(map(_round_inward, lowers, uppers, layout.dtypes))
@@ -130,12 +130,12 @@ def _is_scalar(item: Any) -> bool:
     return item is None or isinstance(item, numbers.Number) or (is_array(item) and not item.ndim)
 
 
-def _per_leaf(side: Any, missing: float, layout: Layout, batch: int | None) -> list[Any]:
-    """One side of the bounds as an array for each leaf of x."""
+def per_leaf(side: Any, missing: float, layout: Layout, batch: int | None, name: str) -> list[Any]:
+    """A side of the bounds, or an option spelled like one, as an array for each leaf of x."""
     is_one_array = jax.tree_util.treedef_is_leaf(layout.tree)
     is_flat_list = type(side) is list and len(side) == layout.size and all(map(_is_scalar, side))
     if is_one_array or is_flat_list or is_array(side) or _is_scalar(side):
-        array = _as_array(side, missing, "bounds")
+        array = _as_array(side, missing, name)
         spans_x = array.shape[-1:] == (layout.size,) and array.ndim <= (1 if batch is None else 2)
         if spans_x and not (is_one_array and layout.shapes[0][-1:] == (layout.size,)):
             parts = zip(layout.split(array), layout.shapes)
@@ -143,22 +143,22 @@ def _per_leaf(side: Any, missing: float, layout: Layout, batch: int | None) -> l
         else:
             leaves = [array] * len(layout.shapes)
     else:
-        leaves = _match_prefix(side, missing, layout)
-    return [_fit(leaf, shape, batch, "bounds") for leaf, shape in zip(leaves, layout.shapes)]
+        leaves = _match_prefix(side, missing, layout, name)
+    return [_fit(leaf, shape, batch, name) for leaf, shape in zip(leaves, layout.shapes)]
 
 
-def _match_prefix(side: Any, missing: float, layout: Layout) -> list[Any]:
+def _match_prefix(side: Any, missing: float, layout: Layout, name: str) -> list[Any]:
     leaves: list[Any] = []
 
     def add(node: Any, subtree: Any) -> None:
         count = len(jax.tree.leaves(subtree))
         if _is_scalar(node) or is_array(node) or isinstance(subtree, jax.ShapeDtypeStruct):
-            leaves.extend([_as_array(node, missing, "bounds")] * count)
+            leaves.extend([_as_array(node, missing, name)] * count)
             return
         children = lambda tree: jax.tree.flatten(tree, is_leaf=lambda child: child is not tree)
         (nodes, given), (subtrees, wanted) = children(node), children(subtree)
         if given != wanted:
-            raise ValueError(f"`bounds` must match the structure of `x0`, {wanted}, got {given}.")
+            raise ValueError(f"`{name}` must match the structure of `x0`, {wanted}, got {given}.")
         for pair in zip(nodes, subtrees):
             add(*pair)
 

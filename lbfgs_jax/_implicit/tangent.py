@@ -135,4 +135,4 @@ def _preconditioner(plan: Plan, outcome: Outcome) -> Callable[[Array], Array] | 
     if outcome.memory is None:
         return None
     memory = lax.stop_gradient(outcome.memory)
-    return lambda vector: plan.machine.method.inverse_hessian(memory, vector)
+    return lambda vector: plan.inverse_hessian(memory, vector)

@@ -23,14 +23,17 @@ from lbfgs_jax._methods.registry import choose_method
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.objective import read_args
 from lbfgs_jax._result import Result, Status
+from lbfgs_jax._solver.guard import Guard, Vigil
 from lbfgs_jax._solver.machine import Machine, State
 from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.run import compiled
 from lbfgs_jax._solver.solver import Solver
 from lbfgs_jax._solver.tolerances import Tolerances, last_success, read_tolerances
+from lbfgs_jax._solver.units import Units
 
 # Differences are too rough for the usual default, so they get L-BFGS-B's.
 _GTOL_OF_DIFFERENCES = 1e-5
+_ERROR_OF_DIFFERENCES = 1e-8  # relative, with room for their bias in a curved valley
 # SciPy's arguments that mean nothing here. They draw a warning, so that old calls still run.
 _UNUSED = ("hess", "hessp", "maxls", "iprint", "workers")
 # L-BFGS-B's codes: 0 is success, and 2 any failure not listed.
@@ -92,19 +95,23 @@ def scipy_method(
         machine, limits, _ = options.set_up(layout)
         if maxcor is not None:
             machine = dataclasses.replace(machine, method=_with_memory(method, maxcor, limits))
-        state, box = compiled(_start, machine)(x0, limits)
-        lower, upper = map(np.asarray, box)
+        lower, upper = map(np.asarray, compiled(_box, layout)(x0, limits))
         objective = NumpyObjective(
-            fun, jac, read_args(args), lower, upper, eps, finite_diff_rel_step
+            fun, jac, read_args(args), lower, upper, eps, finite_diff_rel_step, maxfun
         )
         tolerances = _read_tolerances(objective, tol, gtol, ftol, xtol, maxiter, maxfun)
         limits, tolerances = jax.device_put((limits, tolerances))
+        guard = Guard(machine, _ERROR_OF_DIFFERENCES if objective.uses_differences else 0.0)
+        state, vigil = compiled(_start, guard)(x0, limits, tolerances)
 
     stopped, iterations = False, 0
     while int(state.status) == Status.RUNNING and not stopped:
         value, grad = objective(np.array(state.trial))
+        if maxfun is not None:  # the calls for a gradient vary while its steps are being sized
+            points = int(state.evaluations) + 1 + max(objective.points_left, 0)
+            tolerances = tolerances._replace(max_evaluations=np.int32(min(points, 2**31 - 1)))
         with jax.enable_x64(True):
-            state = compiled(_tick, machine)(state, value, grad, limits, tolerances)
+            state, vigil = compiled(_tick, guard)(state, vigil, value, grad, limits, tolerances)
         if report is not None and int(state.iterations) > iterations:
             iterations = int(state.iterations)
             stopped = report(np.array(state.here.x), float(state.here.value), iterations)
@@ -112,10 +119,11 @@ def scipy_method(
     with jax.enable_x64(True):
         if stopped:
             state = dataclasses.replace(state, status=jnp.int32(Status.STOPPED))
-        result = jax.device_get(compiled(_result, machine)(state, limits, tolerances))
-    answer = _translate(result, objective.calls)
+        units = vigil.course.units
+        result = jax.device_get(compiled(_result, machine)(state, limits, tolerances, units))
+    answer = _translate(result, objective)
     if machine.method.name != "conjugate_directions":
-        answer.hess_inv = _inverse_hessian(machine.method, state)
+        answer.hess_inv = _inverse_hessian(machine.method, state, units)
     if disp:
         print(result)
     return answer
@@ -156,13 +164,16 @@ def _read_tolerances(
     for name, budget, least in (("maxiter", maxiter, 0), ("maxfun", maxfun, 1)):
         if budget is not None and not budget >= least:
             raise ValueError(f"`{name}` must be at least {least}, got {budget}.")
-    points = None if maxfun is None else max(np.floor(maxfun / objective.calls_per_point), 1)
+    points = None if maxfun is None else max(objective.points_left, 1)
     default = _GTOL_OF_DIFFERENCES if tol is None and objective.uses_differences else tol
     tolerances = read_tolerances(
         np.dtype(np.float64), default if gtol is None else gtol, ftol, xtol, maxiter, points
     )
     # In SciPy `tol` bounds the decrease too, and at the precision limit there is none left.
-    return tolerances._replace(last_success=last_success(gtol is not None))
+    return tolerances._replace(
+        last_success=last_success(gtol is not None),
+        has_own_gtol=np.asarray(gtol is not None or tol is not None, np.int32),
+    )
 
 
 def _read_callback(callback: Any) -> Callable[[np.ndarray, float, int], bool] | None:
@@ -191,29 +202,36 @@ def _read_callback(callback: Any) -> Callable[[np.ndarray, float, int], bool] | 
     return report
 
 
-def _start(machine: Machine, x0: Array, limits: Limits) -> tuple[State, tuple[Array, Array]]:
-    region, open_side = limits.region(machine.layout), jnp.full_like(x0, jnp.inf)
-    return machine.init(x0, region), (region.clip(-open_side), region.clip(open_side))
+def _box(layout: Layout, x0: Array, limits: Limits) -> tuple[Array, Array]:
+    region, open_side = limits.region(layout), jnp.full_like(x0, jnp.inf)
+    return region.clip(-open_side), region.clip(open_side)
+
+
+def _start(guard: Guard, x0: Array, limits: Limits, tolerances: Tolerances) -> tuple[State, Vigil]:
+    return guard.init(x0, None, limits.region(guard.machine.layout), tolerances)
 
 
 def _tick(
-    machine: Machine,
+    guard: Guard,
     state: State,
+    vigil: Vigil,
     value: Array,
     grad: Array,
     limits: Limits,
     tolerances: Tolerances,
-) -> State:
-    machine = dataclasses.replace(machine, resolution=float(jnp.finfo(value.dtype).eps))
-    region = limits.region(machine.layout)
-    return machine.tick(state, value.astype(grad.dtype), grad, region, tolerances)[0]
+) -> tuple[State, Vigil]:
+    machine = dataclasses.replace(guard.machine, resolution=float(jnp.finfo(value.dtype).eps))
+    guard, region = dataclasses.replace(guard, machine=machine), limits.region(machine.layout)
+    return guard.tick(state, vigil, value.astype(grad.dtype), grad, region, tolerances)[:2]
 
 
-def _result(machine: Machine, state: State, limits: Limits, tolerances: Tolerances) -> Result:
-    return machine.result(state, limits.region(machine.layout), tolerances)
+def _result(
+    machine: Machine, state: State, limits: Limits, tolerances: Tolerances, units: Units
+) -> Result:
+    return machine.result(state, limits.region(machine.layout), tolerances, units=units)
 
 
-def _translate(result: Result, calls: int) -> Any:
+def _translate(result: Result, objective: NumpyObjective) -> Any:
     from scipy.optimize import OptimizeResult
 
     status = Status(int(result.status))
@@ -225,16 +243,18 @@ def _translate(result: Result, calls: int) -> Any:
         status=0 if result.success else _SCIPY_CODES.get(status, 2),
         message=f"{status.name}: {result.message}",
         nit=int(result.nit),
-        nfev=calls,
+        nfev=objective.calls,
         njev=int(result.nfev),
         optimality=float(result.optimality),
     )
+    if status == Status.SEARCH_FAILED and objective.uses_differences:
+        answer.message += " The gradient came from differences: pass `jac`, or another step `eps`."
     if result.multipliers is not None:
         answer.multipliers = result.multipliers
     return answer
 
 
-def _inverse_hessian(method: Method, state: State) -> Any:
+def _inverse_hessian(method: Method, state: State, units: Units) -> Any:
     from scipy.sparse.linalg import LinearOperator
 
     size = state.layout.size
@@ -245,7 +265,9 @@ def _inverse_hessian(method: Method, state: State) -> Any:
         def _matvec(self, vector: np.ndarray) -> np.ndarray:
             with jax.enable_x64(True):
                 apply = Solver(method).inverse_hessian(state)
-                return np.array(apply(np.asarray(vector, np.float64).ravel()))
+                return np.array(
+                    units.apply_inverse_hessian(apply, jnp.asarray(vector, float).ravel())
+                )
 
         def _adjoint(self) -> Any:
             return self

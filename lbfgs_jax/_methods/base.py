@@ -79,8 +79,11 @@ class Method(abc.ABC):
         """The feasible point nearest to `x`, and whether there is one."""
         return region.clip(x), jnp.asarray(True)
 
-    def optimality(self, state: Any, here: Point, region: Region) -> Array:
-        """The largest entry of the projected gradient. `state` is fresh from `propose`."""
+    def optimality(self, state: Any, here: Point, region: Region, factor: Any) -> Array:
+        """The largest entry of the projected gradient, in the units of `here` and `region`.
+
+        `state` is fresh from `propose`, which saw gradients `factor` times those of `here`.
+        """
         return max_abs(region.box_gradient(here.x, here.grad))
 
     def multipliers(self, state: Any, here: Point, region: Region) -> Multipliers:

@@ -21,6 +21,7 @@ from lbfgs_jax._methods.line_search import Pair
 from lbfgs_jax._numerics import dot
 
 _MOST_FACTOR = 3.0  # between the two curvatures: beyond it the objective is no cubic either
+_STIFF = 1.5  # times the mean curvature
 _ABOVE_NOISE = 100  # values are used only where they show this much more than rounding
 
 
@@ -35,7 +36,12 @@ class CubicBFGS(BFGS):
         mean_slope = dot(pair.grad_before, pair.step) + pair.curvature / 2
         cubic_term = mean_slope - (turn.trial.value - turn.before.value)  # zero on a quadratic
         factor = jnp.clip(1 + 6 * cubic_term / pair.curvature, 1 / _MOST_FACTOR, _MOST_FACTOR)
-        factor = jnp.where(2 * jnp.abs(cubic_term) > _ABOVE_NOISE * turn.noise, factor, 1)
+        # An inexact gradient makes every cubic stiffen a model that was already too stiff, and the
+        # run would crawl.
+        by_model = -pair.length * dot(pair.grad_before, pair.step) / pair.curvature
+        is_credible = jnp.minimum(factor, by_model) < _STIFF
+        is_credible &= 2 * jnp.abs(cubic_term) > _ABOVE_NOISE * turn.noise
+        factor = jnp.where(is_credible, factor, 1)
         return pair._replace(
             change=factor * pair.change,
             curvature=factor * pair.curvature,

@@ -116,8 +116,8 @@ class FeasibleMethod(Method):
         target, step = state.segment.target, state.search.step
         return state, jnp.where(step == 1, target, here.x + step * (target - here.x))
 
-    def optimality(self, state: FeasibleState, here: Point, region: Region) -> Array:
-        return max_abs(state.stationarity.descent)
+    def optimality(self, state: FeasibleState, here: Point, region: Region, factor: Any) -> Array:
+        return max_abs(state.stationarity.descent / factor)
 
     def multipliers(self, state: FeasibleState, here: Point, region: Region) -> Multipliers:
         room, (basis, _, per_slot) = Room.of(region, here.x), state.stationarity

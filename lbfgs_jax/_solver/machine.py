@@ -1,7 +1,7 @@
 """The state machine: one evaluation of the objective in, the next point to evaluate out."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,14 @@ from jax import Array, lax
 
 from lbfgs_jax import _ring as ring
 from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._economy import decided
 from lbfgs_jax._methods.base import Method, Point, Turn, Verdict
 from lbfgs_jax._numerics import all_finite, dot, max_abs, norm, safe_divide, select
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._result import History, Multipliers, Result, Status
 from lbfgs_jax._solver import stall
 from lbfgs_jax._solver.tolerances import Tolerances
+from lbfgs_jax._solver.units import CALLERS_UNITS, Units
 
 FORMAT = 1
 # A run this many times farther out than its start, where the slope still accounts for more than
@@ -49,6 +51,18 @@ class State:
         return self.status == Status.RUNNING
 
 
+class Events(NamedTuple):
+    """What the first half of a tick tells the second."""
+
+    moved: Array
+    finished: Array  # an iteration
+    starts_nonfinite: Array
+    gives_up: Array
+    finding: Array  # of the stall's probe
+    decrease: Array  # since the iteration began
+    longest: Array  # move, likewise
+
+
 @dataclasses.dataclass(frozen=True)
 class Machine:
     """The static half of a solver. The region and the tolerances are its data."""
@@ -58,7 +72,7 @@ class Machine:
     resolution: float  # machine epsilon of the coarsest of x and the value
     history: int = 0
 
-    def init(self, x0: Array, region: Region) -> State:
+    def init(self, x0: Array, region: Region, units: Units = CALLERS_UNITS) -> State:
         # A NaN in the state would stop a caller who has set `jax_debug_nans`.
         zero, unknown = jnp.zeros((), x0.dtype), jnp.full((), jnp.inf, x0.dtype)
         unrecorded = jnp.full(self.history, jnp.nan, x0.dtype)
@@ -78,14 +92,14 @@ class Machine:
             history=History(unrecorded, unrecorded, unrecorded) if self.history else None,
             layout=self.layout,
         )
-        return self.anchor(state, x0, region)
+        return self.anchor(state, x0, region, units)
 
-    def anchor(self, state: State, x: Array, region: Region) -> State:
+    def anchor(self, state: State, x: Array, region: Region, units: Units = CALLERS_UNITS) -> State:
         """Start again from `x`, perhaps on another objective, keeping the curvature memory."""
-        nearest, exists = self.method.nearest_feasible(x, region)
+        nearest, exists = self.nearest_feasible(x, region, units)
         finite = jnp.all(jnp.isfinite(x))
         feasible = region.is_well_formed() & (exists | ~finite)
-        x = jnp.where(feasible & finite, region.clip(self.layout.round(nearest)), x)
+        x = jnp.where(feasible & finite, nearest, x)
         status = jnp.where(finite, Status.RUNNING, Status.NONFINITE)
         return dataclasses.replace(
             state,
@@ -95,6 +109,14 @@ class Machine:
             status=jnp.where(feasible, status, Status.INFEASIBLE).astype(jnp.int32),
             watch=stall.start(state.optimality),
         )
+
+    def nearest_feasible(self, x: Array, region: Region, units: Units) -> tuple[Array, Array]:
+        """The feasible point that is nearest to `x` in `units`, and whether there is one."""
+        exists = jnp.asarray(True)
+        if region.has_rows:
+            nearest, exists = self.method.nearest_feasible(units.of_x(x), units.of_region(region))
+            x = units.to_x(nearest, x, region)
+        return region.clip(self.layout.round(x)), exists
 
     def tell(
         self, state: State, value: Array, grad: Array, region: Region, tolerances: Tolerances
@@ -107,45 +129,76 @@ class Machine:
         self, state: State, value: Array, grad: Array, region: Region, tolerances: Tolerances
     ) -> tuple[State, Array]:
         """Take in the evaluation at `state.trial`. Also returns whether the iterate moved there."""
-        before, anchor, first = state.here, state.is_anchor, state.evaluations == 0
-        grad = region.tame(state.trial, grad, max_abs(before.grad))
-        finite = jnp.isfinite(value) & all_finite(grad, state.trial)
-        trial = Point(state.trial, jnp.where(finite, value, jnp.inf), jnp.where(finite, grad, 0))
-        distance = max_abs(trial.x - before.x)
+        new, events = self.advance(state, value, grad, region, state.evaluations == 0)
+        return self.conclude(new, events, region, tolerances), events.moved | state.is_anchor
 
-        watch = stall.examine(state.watch, before, trial, self.resolution)
-        noise = jnp.where(anchor, 0, stall.noise(watch, before.value, self.resolution))
+    def advance(
+        self,
+        state: State,
+        value: Array,
+        grad: Array,
+        region: Region,
+        afresh: Array,
+        units: Units = CALLERS_UNITS,
+        is_aside: Any = False,
+    ) -> tuple[State, Events]:
+        """The first half of a tick: judge the trial, and propose the next.
+
+        `afresh` marks an anchor at which the method has no memory worth keeping. An evaluation
+        that `is_aside` is only counted, and the method begins its iteration again.
+        """
+        anchor, room = state.is_anchor, units.of_region(region)
+        before = units.of_point(state.here)
+        seen = units.of_point(Point(state.trial, value, grad))
+        seen = seen._replace(grad=room.tame(seen.x, seen.grad, max_abs(before.grad)))
+        if region.has_bounds:
+            grad = jnp.where(jnp.isfinite(grad), grad, seen.grad / units.slope)
+        finite = jnp.isfinite(seen.value) & all_finite(seen.grad, seen.x)
+        trial = Point(
+            seen.x, jnp.where(finite, seen.value, jnp.inf), jnp.where(finite, seen.grad, 0)
+        )
+        distance = max_abs(state.trial - state.here.x)
+
+        watch = select(afresh, stall.start(value), state.watch)
+        watch = stall.examine(watch, before, trial, self.resolution, is_aside)
+        begins = anchor | is_aside
+        noise = jnp.where(begins, 0, stall.noise(watch, before.value, self.resolution))
         judged = self.method.judge(state.method, before, trial, noise)
-        counts = ~anchor & (distance != 0)  # a step that rounds to nothing is a failed search
+        counts = ~begins & (distance != 0)  # a step that rounds to nothing is a failed search
         moved = counts & finite & judged.moved
-        verdict = Verdict(moved, counts & judged.finished, ~anchor & (judged.failed | ~counts))
-        here = select(moved | anchor, Point(trial.x, value, grad), before)
+        verdict = Verdict(moved, counts & judged.finished, ~begins & (judged.failed | ~counts))
+        verdict = Verdict(*decided(*verdict))
+        moved = verdict.moved
+        here = select(moved | anchor, Point(state.trial, value, grad), state.here)
+        now = units.of_point(here)
 
         iterations = state.iterations + verdict.finished
         stalled = verdict.failed | (verdict.finished & stall.is_idle(watch, iterations))
         gives_up = stalled & (watch.finding != stall.NO_STALL)
         restarts = stalled & ~gives_up
-        forget = first | restarts
-        scale = lax.cond(
-            forget, lambda: self._restart_scale(here, state, region), lambda: jnp.ones_like(value)
-        )
-        turn = Turn(before, trial, here, verdict, noise, anchor, forget, scale)
-        method_state, proposal = self.method.propose(state.method, turn, region)
-        optimality = self.method.optimality(method_state, here, region)
+        forget = afresh | restarts
+        restart_scale = lambda: self._restart_scale(now, afresh, state, room, units)
+        scale = lax.cond(forget, restart_scale, lambda: jnp.ones_like(value))
+        turn = Turn(before, trial, now, verdict, noise, begins, forget, scale)
+        method_state, proposal = self.method.propose(state.method, turn, room)
+        optimality = self.method.optimality(method_state, here, region, units.slope)
         optimality = jnp.where(anchor & ~finite, jnp.nan, optimality)
+        steepness = optimality
+        if units.lengths is not None:
+            steepness = self.method.optimality(method_state, now, room, 1)
 
         decrease, longest = state.moved_in_iteration
-        decrease = jnp.where(moved, decrease + before.value - value, decrease)
+        decrease = jnp.where(moved, decrease + state.here.value - value, decrease)
         longest = jnp.where(moved, jnp.maximum(longest, distance), longest)
         history = state.history
         if history is not None:
-            length = jnp.where(moved, norm(here.x - before.x), longest)
+            length = jnp.where(moved, norm(here.x - state.here.x), longest)
             entry = History(here.value, optimality, length)
             history = _record(history, entry, state.iterations, moved)
         new = State(
             format=state.format,
             here=here,
-            trial=region.clip(self.layout.round(proposal)),
+            trial=region.clip(self.layout.round(units.to_x(proposal, here.x, region))),
             is_anchor=jnp.asarray(False),
             status=state.status,
             iterations=iterations,
@@ -154,57 +207,81 @@ class Machine:
             origin=lax.cond(
                 anchor, lambda: jnp.stack([value, max_abs(here.x)]), lambda: state.origin
             ),
-            moved_in_iteration=jnp.where(verdict.finished, 0, jnp.stack([decrease, longest])),
-            watch=stall.record(watch, here.value, optimality, iterations, noise, restarts),
+            moved_in_iteration=jnp.where(
+                verdict.finished | afresh, 0, jnp.stack([decrease, longest])
+            ),
+            watch=stall.record(watch, now.value, steepness, iterations, noise, restarts),
             method=method_state,
             history=history,
             layout=self.layout,
         )
+        return new, Events(
+            moved, verdict.finished, anchor & ~finite, gives_up, watch.finding, decrease, longest
+        )
 
-        magnitude = jnp.maximum(jnp.maximum(jnp.abs(here.value), jnp.abs(here.value + decrease)), 1)
-        is_full_step = verdict.finished & (watch.finding == stall.NO_STALL)
-        small_decrease = (tolerances.ftol > 0) & (decrease <= tolerances.ftol * magnitude)
-        at_precision_limit = gives_up & (watch.finding == stall.MINIMISER)
+    def conclude(
+        self,
+        state: State,
+        events: Events,
+        region: Region,
+        tolerances: Tolerances,
+        units: Units = CALLERS_UNITS,
+    ) -> State:
+        """The second half of a tick: end the run if there is a reason to."""
+        here, finding = state.here, events.finding
+        magnitude = jnp.maximum(jnp.abs(here.value), jnp.abs(here.value + events.decrease))
+        is_full_step = events.finished & (finding == stall.NO_STALL)
+        small_decrease = events.decrease <= tolerances.ftol * jnp.maximum(magnitude, 1)
+        small_decrease &= is_full_step & (tolerances.ftol > 0)
+        at_precision_limit = events.gives_up & (finding == stall.MINIMISER)
         if region.has_rows:
             # A bound holds its entry back exactly, so that entry brings no rounding.
             held = region.has_bounds and region.is_held(here.x, here.grad)
             rounding = (
                 _PROJECTION_ROUNDING * self.resolution * max_abs(jnp.where(held, 0, here.grad))
             )
-            at_precision_limit |= gives_up & (optimality <= rounding)
-        converged, small_decrease = optimality <= tolerances.gtol, is_full_step & small_decrease
+            at_precision_limit |= events.gives_up & (state.optimality <= rounding)
+        converged = state.optimality <= tolerances.gtol
 
         def by_size() -> tuple[Array, Array]:
             size = jnp.maximum(max_abs(here.x), 1)
-            return ~self._is_running_away(new, size, region), longest < tolerances.xtol * size
+            runs_away = self._is_running_away(state, size, region, units)
+            return ~runs_away, events.longest < tolerances.xtol * size
 
         # Most ticks cannot succeed, and are spared this pass over x.
         may_succeed = converged | small_decrease | at_precision_limit | (tolerances.xtol > 0)
         settled, small_step = lax.cond(may_succeed, by_size, lambda: (may_succeed, may_succeed))
-        endings = [
-            (anchor & ~finite, Status.NONFINITE),
+        status = first_that_holds(
+            (events.starts_nonfinite, Status.NONFINITE),
             (settled & converged, Status.CONVERGED),
             (settled & small_decrease, Status.SMALL_DECREASE),
             (settled & is_full_step & small_step, Status.SMALL_STEP),
             (settled & at_precision_limit, Status.PRECISION_LIMIT),
-            (gives_up & (watch.finding == stall.NONFINITE), Status.NONFINITE),
-            (gives_up, Status.SEARCH_FAILED),
-            (iterations >= tolerances.max_iterations, Status.MAX_ITERATIONS),
-            (new.evaluations >= tolerances.max_evaluations, Status.MAX_EVALUATIONS),
-        ]
-        status = jnp.int32(Status.RUNNING)
-        for holds, ending in reversed(endings):
-            status = lax.select(holds, jnp.int32(ending), status)
+            (events.gives_up & (finding == stall.NONFINITE), Status.NONFINITE),
+            (events.gives_up, Status.SEARCH_FAILED),
+            (state.iterations >= tolerances.max_iterations, Status.MAX_ITERATIONS),
+            (state.evaluations >= tolerances.max_evaluations, Status.MAX_EVALUATIONS),
+        )
         # An iteration that the end cuts short still counts, if it moved.
-        iterations += (status != Status.RUNNING) & ~verdict.finished & (longest > 0)
-        return dataclasses.replace(new, status=status, iterations=iterations), moved | anchor
+        is_cut_short = (status != Status.RUNNING) & ~events.finished & (events.longest > 0)
+        return dataclasses.replace(state, status=status, iterations=state.iterations + is_cut_short)
+
+    def multipliers(self, state: State, region: Region, units: Units) -> Multipliers:
+        """The flat multipliers at the iterate."""
+        here, room = units.of_point(state.here), units.of_region(region)
+        return units.to_multipliers(self.method.multipliers(state.method, here, room))
 
     def result(
-        self, state: State, region: Region, tolerances: Tolerances, aux: Any = None
+        self,
+        state: State,
+        region: Region,
+        tolerances: Tolerances,
+        aux: Any = None,
+        units: Units = CALLERS_UNITS,
     ) -> Result:
         multipliers = None
         if region.has_bounds or region.has_rows:
-            bounds, rows = self.method.multipliers(state.method, state.here, region)
+            bounds, rows = self.multipliers(state, region, units)
             multipliers = Multipliers(self.layout.unflatten(bounds), rows)
         if_known = lambda number: jnp.where(state.evaluations > 0, number, jnp.nan)
         return Result(
@@ -221,34 +298,47 @@ class Machine:
             history=state.history,
         )
 
-    def _restart_scale(self, here: Point, state: State, region: Region) -> Array:
+    def _restart_scale(
+        self, here: Point, afresh: Array, state: State, region: Region, units: Units
+    ) -> Array:
         """The multiple of the gradient that makes a first step of length 1, or a probe."""
         probe = stall.probe_length(here.x, self.resolution)
-        first = state.evaluations == 0
-        length = jnp.where(first, jnp.maximum(probe, 1), probe)
+        least = probe  # a first step must not round to nothing
+        if units.is_measured is not None:
+            least = jnp.where(units.is_measured, self.resolution**0.5 * probe, probe)
+        length = jnp.where(afresh, jnp.maximum(least, 1), probe)
         slope = norm(here.grad)
         # Only the projected gradient moves the point.
         if region.has_rows:
-            slope = jnp.where(first, slope, jnp.maximum(state.optimality, self.resolution * slope))
+            projected = self.method.optimality(state.method, here, region, 1)
+            slope = jnp.where(afresh, slope, jnp.maximum(projected, self.resolution * slope))
         elif region.has_bounds:
             held = region.is_held(here.x, here.grad, 4 * self.resolution * jnp.abs(here.x))
             slope = norm(jnp.where(held, 0, here.grad))
         return safe_divide(length, slope, 1.0)
 
-    def _is_running_away(self, state: State, size: Array, region: Region) -> Array:
+    def _is_running_away(self, state: State, size: Array, region: Region, units: Units) -> Array:
         """Whether a small gradient is only the far tail of an endless descent, as in -log(x)."""
         start_value, start_size = state.origin
 
         def still_descends() -> Array:
             slope = state.here.grad
             if region.has_bounds or region.has_rows:
-                bounds, rows = self.method.multipliers(state.method, state.here, region)
+                bounds, rows = self.multipliers(state, region, units)
                 slope = slope + bounds + (0 if rows is None else dot(rows, region.rows))
             descends = -dot(slope, state.here.x) > (start_value - state.here.value) / _RUNAWAY
             return descends | jnp.isinf(size * size)  # then it was overflow that ended the descent
 
         is_far = size > _RUNAWAY * (1 + start_size)
         return lax.cond(is_far, still_descends, lambda: jnp.asarray(False))
+
+
+def first_that_holds(*endings: tuple[Array, Any]) -> Array:
+    """The status of the first `(condition, status)` that holds, else `RUNNING`."""
+    status = jnp.int32(Status.RUNNING)
+    for holds, ending in reversed(endings):
+        status = lax.select(holds, jnp.asarray(ending, jnp.int32), status)
+    return status
 
 
 def _record(history: History, entry: History, iteration: Array, moved: Array) -> History:

@@ -31,6 +31,7 @@ class Options:
     value_and_grad: bool = False
     history: int = 0
     backend: Any = None
+    x_scale: Any = None
 
     def __post_init__(self) -> None:
         check_method(self.method)

@@ -14,8 +14,11 @@ from lbfgs_jax._numerics import select, with_standard_promotion
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._problem.shards import keep_sharded, widest_split
 from lbfgs_jax._result import Result, Status
+from lbfgs_jax._solver.guard import Guard
 from lbfgs_jax._solver.machine import Machine, State
 from lbfgs_jax._solver.tolerances import Tolerances
+from lbfgs_jax._solver.units import CALLERS_UNITS, Units
+from lbfgs_jax._solver.x_scale import flatten_x_scale
 
 
 @functools.lru_cache(maxsize=64)
@@ -36,16 +39,22 @@ class Problem(NamedTuple):
     data: list[Any]
     limits: Limits
     tolerances: Tolerances
+    x_scale: Any = None  # an array for each leaf of x
 
 
 class Run(NamedTuple):
     state: State
     aux: Any  # the objective's second output at the iterate
+    vigil: Any = None  # the guard's state; a caller who keeps the `State` has none
+
+    @property
+    def units(self) -> Units:
+        return CALLERS_UNITS if self.vigil is None else self.vigil.course.units
 
 
 class Outcome(NamedTuple):
     result: Result
-    memory: Any  # the method's last state, if the plan keeps it
+    memory: Any  # the method's last state and its units, if the plan keeps it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,8 +69,10 @@ class Plan:
 
     def begin(self, problem: Problem) -> Run:
         layout = self.machine.layout
-        state = self.machine.init(layout.flatten(problem.x0), problem.limits.region(layout))
-        return Run(state, self.objective.empty_aux())
+        x0, region = layout.flatten(problem.x0), problem.limits.region(layout)
+        x_scale = None if problem.x_scale is None else flatten_x_scale(problem.x_scale, layout)
+        state, vigil = Guard(self.machine).init(x0, x_scale, region, problem.tolerances)
+        return Run(state, self.objective.empty_aux(), vigil)
 
     def tick(self, run: Run, problem: Problem) -> Run:
         """Evaluate once. The run must not have ended."""
@@ -71,21 +82,36 @@ class Plan:
         """The rest of a tick, given the value, gradient and aux at the trial point."""
         region = problem.limits.region(self.machine.layout)
         value, grad, aux = evaluation
-        state, moved = self.machine.tick(run.state, value, grad, region, problem.tolerances)
-        return Run(state, select(moved, aux, run.aux))
+        news, vigil = (value, grad, region, problem.tolerances), run.vigil
+        if vigil is None:
+            state, moved = self.machine.tick(run.state, *news)
+        else:
+            state, vigil, moved = Guard(self.machine).tick(run.state, vigil, *news)
+        return Run(state, select(moved, aux, run.aux), vigil)
 
     def iterate(self, run: Run, problem: Problem) -> Run:
         """Tick until an iteration is complete or the run has ended."""
         count = run.state.iterations
-        unfinished = lambda run: run.state.running & (run.state.iterations == count)
+
+        def unfinished(run: Run) -> Any:
+            is_busy = run.vigil is not None and run.vigil.is_probing
+            return run.state.running & ((run.state.iterations == count) | is_busy)
+
         return lax.while_loop(unfinished, lambda run: self.tick(run, problem), run)
 
     def finish(self, run: Run, problem: Problem) -> Result:
         region = problem.limits.region(self.machine.layout)
-        return self.machine.result(run.state, region, problem.tolerances, run.aux)
+        return self.machine.result(run.state, region, problem.tolerances, run.aux, run.units)
 
     def outcome(self, run: Run, problem: Problem) -> Outcome:
-        return Outcome(self.finish(run, problem), run.state.method if self.keeps_memory else None)
+        memory = (run.state.method, run.units) if self.keeps_memory else None
+        return Outcome(self.finish(run, problem), memory)
+
+    def inverse_hessian(self, memory: Any, vector: Any) -> Any:
+        """The estimate that an outcome's `memory` holds, applied to a flat vector."""
+        method, units = memory
+        apply = functools.partial(self.machine.method.inverse_hessian, method)
+        return units.apply_inverse_hessian(apply, vector)
 
     def solve(self, problem: Problem) -> Outcome:
         """Run from the start to the end."""

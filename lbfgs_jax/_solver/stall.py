@@ -7,7 +7,7 @@ with the value; a wrong gradient, a kink and an endless descent do not. If the r
 without progress, it ends, and the probe decides between `PRECISION_LIMIT` and failure.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -47,7 +47,7 @@ def noise(watch: Watch, value: Array, resolution: float) -> Array:
     return jnp.maximum(_ROUNDING * resolution * jnp.abs(value), watch.measured_noise)
 
 
-def examine(watch: Watch, here: Point, trial: Point, resolution: float) -> Watch:
+def examine(watch: Watch, here: Point, trial: Point, resolution: float, skips: Any) -> Watch:
     """After a restart, learn what a trial shows about the iterate."""
 
     def look() -> tuple[Array, Array]:
@@ -69,7 +69,9 @@ def examine(watch: Watch, here: Point, trial: Point, resolution: float) -> Watch
         return finding, jnp.maximum(watch.measured_noise, seen)
 
     unchanged = lambda: (watch.finding, watch.measured_noise)
-    finding, measured_noise = lax.cond(watch.finding != NO_STALL, look, unchanged)
+    finding, measured_noise = lax.cond(
+        (watch.finding != NO_STALL) & ~jnp.asarray(skips), look, unchanged
+    )
     return watch._replace(finding=finding, measured_noise=measured_noise)
 
 

@@ -23,6 +23,12 @@ class Tolerances(NamedTuple):
     max_evaluations: Any
     # The highest status that is a success. As a flag, the x86 backend of JAX 0.10 miscompiles it.
     last_success: Any
+    has_own_gtol: Any  # 0 or 1
+
+    @property
+    def verifies(self) -> Any:
+        """Whether the solver must judge for itself what counts as a minimiser."""
+        return self.last_success >= Status.PRECISION_LIMIT
 
 
 def last_success(has_own_gtol: bool) -> np.ndarray:
@@ -43,6 +49,7 @@ def read_tolerances(
         _read_budget("max_iterations", max_iterations, least=0),
         _read_budget("max_evaluations", max_evaluations, least=1),
         last_success(gtol is not None),
+        np.asarray(gtol is not None, np.int32),
     )
 
 

@@ -1,0 +1,71 @@
+"""Ways to write scalar logic that XLA compiles sooner and runs faster.
+
+It makes a kernel for each output, and repeats in each kernel the cheap operations that lead to it.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lbfgs_jax._numerics import Tree, select
+
+
+def decided(*flags: Array) -> tuple[Array, ...]:
+    """The same flags, worked out once: XLA never repeats a square root."""
+    code = sum(flag.astype(jnp.float32) * 2**place for place, flag in enumerate(flags))
+    whole = lax.sqrt(code * code + 0.125).astype(jnp.int32)
+    return tuple(whole & (1 << place) != 0 for place in range(len(flags)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """Named numbers in one vector, which one kernel updates. A subclass annotates the names."""
+
+    vector: Array
+    _names: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls) -> None:
+        cls._names = tuple(cls.__annotations__)
+        for place, name in enumerate(cls._names):
+            entry = lambda self, place=place: lax.index_in_dim(self.vector, place, keepdims=False)
+            setattr(cls, name, property(entry))
+        jax.tree_util.register_dataclass(cls, ["vector"], [])
+
+    @classmethod
+    def of(cls, dtype: Any, **numbers: float) -> Self:
+        """Zero where no number is given."""
+        return cls(jnp.asarray([numbers.get(name, 0) for name in cls._names], dtype))
+
+    def replace(self, **numbers: Any) -> Self:
+        vector = self.vector
+        for name, number in numbers.items():
+            is_named = np.arange(vector.size) == self._names.index(name)
+            vector = lax.select(is_named, lax.full_like(vector, number), vector)
+        return type(self)(vector)
+
+
+def rarely(is_due: Array, update: Callable[[Tree, Any], Tree], carried: Tree, read: Any) -> Tree:
+    """`update(carried, read)` if `is_due`, else `carried`. `update` may close over no array.
+
+    `lax.cond` would copy `carried` when it skips, and under `vmap` would never skip.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def branch(is_due: Array, carried: Tree, read: Any) -> Tree:
+        once = lambda pair: (jnp.asarray(False), update(pair[1], read))
+        return lax.while_loop(lambda pair: pair[0], once, (is_due, carried))[1]
+
+    @branch.def_vmap
+    def branch_together(size: int, batched: Any, *operands: Any) -> Any:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+        over_lanes = lambda function: jax.vmap(function, axes, axis_size=size)(*operands)
+        some = lambda: over_lanes(lambda due, old, read: select(due, update(old, read), old))
+        new = lax.cond(jnp.any(operands[0]), some, lambda: over_lanes(lambda _, old, __: old))
+        return new, jax.tree.map(lambda _: True, new)
+
+    return branch(is_due, carried, read)

@@ -1,0 +1,97 @@
+"""What a finished survey means: the run's status, and the units to go on in."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from lbfgs_jax._economy import Record, decided
+from lbfgs_jax._numerics import dot
+from lbfgs_jax._result import Status
+from lbfgs_jax._solver.evidence import Yardsticks
+from lbfgs_jax._solver.machine import first_that_holds
+from lbfgs_jax._solver.survey import Site, Survey
+from lbfgs_jax._solver.units import Units, power_of_two
+
+_MOST_ROUNDS = 12
+_PATIENT_ROUNDS = 4  # after these, a run that only creeps, with no change in its value, is stuck
+_UNEVEN = 1e3  # a spread of curvatures that is worth the method's memory to mend
+_SPACINGS = 30  # of x, by which a method's last steps may miss the best point that the dtype has
+
+
+class Checks(Record):
+    """The endings that surveys have checked."""
+
+    ending: Array  # the one in question, or `RUNNING` for a survey that only measures the units
+    rounds: Array
+    value: Array  # at the last round
+    descent: Array
+
+
+def measure(curvatures: Array, site: Site) -> Yardsticks:
+    sizes = site.evidence.sizes(site.here.x)
+    stiffness = dot(curvatures * sizes, sizes)
+    return Yardsticks(jnp.abs(site.here.value), site.evidence.descent, stiffness)
+
+
+def judge(
+    found: Survey,
+    checks: Checks,
+    site: Site,
+    sticks: Yardsticks,
+    is_strict: Array,
+    is_level: Array,
+    struggles: Array,
+) -> tuple[Array, Checks]:
+    """The status, which is `RUNNING` if a fresh run may do better. `is_level` is for `gtol`."""
+    gain, value, rounds = found.gain + site.slopes.slack_gain, site.here.value, checks.rounds
+    negligible = sticks.negligible(site.precision, is_strict)
+    is_sure = (found.lead_offset == 0) & (found.doubts == 0)
+    # Rounding may keep the gain from being negligible. Then a fresh run must have got no further.
+    rounding = (_SPACINGS * site.resolution) ** 2 * sticks.stiffness
+    crept = sticks.descent - checks.descent > 100 * (gain + negligible)
+    is_stuck = value >= checks.value - site.noise - rounding
+    is_stuck &= ~(crept & is_sure & (rounds < _PATIENT_ROUNDS))
+    is_blurred = gain <= site.noise + 1e3 * negligible + 100 * rounding
+    asks = checks.ending != Status.RUNNING
+    succeeds, fails = decided(
+        asks & is_sure & ((gain <= negligible) | (is_stuck & is_blurred)),
+        (asks & (is_stuck | (rounds + 1 >= _MOST_ROUNDS)))
+        | ((asks | struggles) & (found.contradictions > 0)),
+    )
+    status = first_that_holds(
+        (succeeds & is_level, Status.CONVERGED),
+        (succeeds, Status.PRECISION_LIMIT),
+        (fails & (checks.ending == Status.NONFINITE), Status.NONFINITE),
+        (fails, Status.SEARCH_FAILED),
+    )
+    return status, checks.replace(
+        rounds=rounds + asks,
+        value=jnp.where(asks, value, checks.value),
+        descent=jnp.where(asks, sticks.descent, checks.descent),
+    )
+
+
+def is_uneven(curvatures: Array, site: Site, units: Units) -> Array:
+    """Whether the curvatures are far from equal in `units`."""
+    in_units = jnp.where(site.slopes.is_held, 0, curvatures * units.lengths * units.lengths)
+    return jnp.any((in_units > 0) & (_UNEVEN * in_units < jnp.max(in_units)))
+
+
+def even_units(
+    found: Survey, curvatures: Array, site: Site, sticks: Yardsticks, old: Units
+) -> Units:
+    """Units in which every curvature is about 1, and so is the length of the step ahead."""
+    floor = 1e-4 * jnp.minimum(sticks.descent, sticks.stiffness)
+    floor = jnp.maximum(floor, (_SPACINGS * site.resolution) ** 2 * sticks.stiffness)
+    energy = jnp.maximum(found.gain, floor)
+    unbent = jnp.minimum(site.sizes, energy / jnp.abs(site.slopes.along_rows))
+    lengths = jnp.where(curvatures > 0, jnp.sqrt(energy / curvatures), unbent)
+    limit = float(jnp.finfo(lengths.dtype).max) ** 0.9
+    is_sound = lambda size: (size > 1 / limit) & (size < limit)
+    return dataclasses.replace(
+        old,
+        lengths=jnp.where(is_sound(energy) & is_sound(lengths), power_of_two(lengths), old.lengths),
+        weight=jnp.where(is_sound(energy), power_of_two(1 / energy), old.weight),
+        is_measured=jnp.asarray(True),
+    )

@@ -1,0 +1,47 @@
+"""Reading `x_scale=`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lbfgs_jax._constraints.limits import per_leaf
+from lbfgs_jax._numerics import is_traced
+from lbfgs_jax._problem.layout import Layout
+
+
+def read_x_scale(x_scale: Any, layout: Layout, batch: int | None) -> list[Any] | None:
+    """An array for each leaf of x. It is spelled, and broadcast in a batch, as a bound is."""
+    if x_scale is None:
+        return None
+    leaves = per_leaf(x_scale, 1.0, layout, batch, "x_scale")
+    with np.errstate(over="ignore"):
+        leaves = [leaf.astype(layout.dtype) for leaf in leaves]
+    for leaf in leaves:
+        if not is_traced(leaf) and not bool(_is_usable(leaf).all()):
+            raise ValueError(
+                f"`x_scale` must be positive and finite in {layout.dtype}, got {leaf}."
+            )
+    return [lax.stop_gradient(leaf) if is_traced(leaf) else leaf for leaf in leaves]
+
+
+def batched_x_scale(leaves: list[Any] | None, layout: Layout) -> list[bool]:
+    return [leaf.ndim > len(shape) for leaf, shape in zip(leaves or [], layout.shapes)]
+
+
+def flatten_x_scale(leaves: list[Any], layout: Layout) -> Array:
+    """A traced entry that is no size cannot be refused, and counts as 1."""
+    parts = [
+        jnp.tile(jnp.broadcast_to(leaf, shape).ravel(), 2 if dtype.kind == "c" else 1)
+        for leaf, shape, dtype in zip(leaves, layout.shapes, layout.dtypes)
+    ]
+    flat = jnp.concatenate(parts)
+    return jnp.where(_is_usable(flat), flat, 1)
+
+
+def _is_usable(sizes: Any) -> Any:
+    with jax.ensure_compile_time_eval():
+        tiny = np.finfo(sizes.dtype).tiny
+        return (sizes >= tiny) & (sizes <= 1 / tiny)
