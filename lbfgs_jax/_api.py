@@ -212,12 +212,13 @@ def _run(job: Job, problem: Problem, backend: Any, observer: Any, bar: Bar | Non
 
 
 def _run_observed(job: Job, problem: Problem, observer: Any) -> Result:
+    plan = job.plan.first_order()
     if not job.batch.shape:
-        return solve_observed(job.plan, problem, observer)
+        return solve_observed(plan, problem, observer)
     results = []
     for index in range(job.batch.size):
         one = job.batch.map(lambda rows: rows[index], lambda leaf: leaf, problem)  # noqa: B023
-        results.append(solve_observed(job.plan, one, observer))
+        results.append(solve_observed(plan, one, observer))
         if job.on_solved is not None:
             job.on_solved(1)
     return jax.device_put(jax.tree.map(lambda *rows: np.stack(rows), *results))

@@ -8,7 +8,7 @@ import pytest
 import lbfgs_jax as lj
 from lbfgs_jax._methods.lsr1 import SCALINGS
 from lbfgs_jax._methods.trust_region import Secant
-from lbfgs_jax._problem.program import equations
+from lbfgs_jax._problem.jaxprs import equations
 from tests import dense_sr1
 from tests.objectives import random_hessian, rosenbrock
 
@@ -189,7 +189,7 @@ def test_no_array_is_larger_than_the_pairs(optimal_scaling):
         state = solver.tell(solver.init(x), x[0], x)
         return state, solver.inverse_hessian(state)(x)
 
-    program = jax.make_jaxpr(use)(jnp.ones(size)).jaxpr
+    program = jax.make_jaxpr(use)(jnp.ones(size))
     sizes = [var.aval.size for eqn in equations(program) for var in eqn.outvars]
     assert max(sizes) == 2 * MEMORY * size
 

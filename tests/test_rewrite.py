@@ -12,7 +12,7 @@ from scipy import special
 import lbfgs_jax as lj
 from lbfgs_jax._batch import elementary, kernel
 from lbfgs_jax._batch.rewrite import vectorise
-from lbfgs_jax._problem.program import equations
+from lbfgs_jax._problem.jaxprs import equations, evaluate
 
 rng = np.random.default_rng(0)
 SIZE = 20000
@@ -64,11 +64,11 @@ def test_independent_sums_share_a_loop_and_dependent_ones_wait():
 
     x, y = rng.normal(size=40), rng.uniform(2, 9, 40)
     program = vectorise(jax.make_jaxpr(moments)(x, y))
-    eqns = list(equations(program.jaxpr))
+    eqns = list(equations(program))
     assert [len(eqn.outvars) for eqn in eqns if eqn.primitive is lax.reduce_p] == [3]
     assert not any(eqn.primitive is lax.log_p for eqn in eqns)
     expected = 40 * x.var(), np.log(y).sum(), -int(y.min()), x[:9].sum()
-    np.testing.assert_allclose(jax.core.eval_jaxpr(program.jaxpr, program.consts, x, y), expected)
+    np.testing.assert_allclose(evaluate(program, x, y), expected)
 
 
 @where_it_is_used
@@ -76,8 +76,8 @@ def test_matrix_update_keeps_its_value():
     update = lambda matrix, u, s: matrix + (u[:, None] * s + s[:, None] * u)
     matrix, (u, s) = rng.normal(size=(12, 12)), rng.normal(size=(2, 12))
     program = vectorise(jax.make_jaxpr(update)(matrix, u, s))
-    assert any(eqn.primitive is lax.reduce_sum_p for eqn in equations(program.jaxpr))
-    (actual,) = jax.core.eval_jaxpr(program.jaxpr, program.consts, matrix, u, s)
+    assert any(eqn.primitive is lax.reduce_sum_p for eqn in equations(program))
+    (actual,) = evaluate(program, matrix, u, s)
     np.testing.assert_allclose(actual, matrix + np.outer(u, s) + np.outer(s, u), atol=1e-14)
 
 

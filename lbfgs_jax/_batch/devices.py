@@ -11,6 +11,7 @@ from jax import lax
 
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._numerics import is_traced
+from lbfgs_jax._problem.jaxprs import evaluate
 from lbfgs_jax._problem.shards import Split, sharding_of, widest_split, with_automatic_axes
 from lbfgs_jax._result import Result
 
@@ -87,5 +88,5 @@ def call_outside_vmap(jitted: Any, problem: Any) -> Any:
 
     with futures.ThreadPoolExecutor(1) as executor:
         traced = executor.submit(trace).result()
-    leaves = jax.core.eval_jaxpr(traced.jaxpr.jaxpr, traced.jaxpr.consts, *jax.tree.leaves(problem))
+    leaves = evaluate(traced.jaxpr, *jax.tree.leaves(problem))
     return jax.tree.structure(traced.out_info).unflatten(leaves)

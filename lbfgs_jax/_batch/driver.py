@@ -39,6 +39,7 @@ def is_eager(problem: Problem) -> bool:
 
 def solve(job: Job, problem: Problem) -> Outcome:
     """The outcome of every problem, with the batch's axes leading."""
+    job = dataclasses.replace(job, plan=job.plan.first_order())
     if is_eager(problem):
         return _solve_now(job, problem)
 

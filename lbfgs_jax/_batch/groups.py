@@ -8,7 +8,7 @@ from jax import lax
 
 from lbfgs_jax._batch.lanes import count_bytes
 from lbfgs_jax._numerics import with_standard_promotion
-from lbfgs_jax._problem.program import equations
+from lbfgs_jax._problem.jaxprs import equations
 from lbfgs_jax._problem.shards import sharding_of
 
 # The largest temporary of one group: within a core's cache, or a small part of a device's memory.
@@ -46,7 +46,7 @@ def in_groups(function: Callable[..., Any], *inputs: Any) -> Any:
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     function = jax.jit(with_standard_promotion(function))
-    made = equations(function.trace(*inputs).jaxpr.jaxpr)
+    made = equations(function.trace(*inputs).jaxpr)
     largest = max((count_bytes([var.aval for var in eqn.outvars]) for eqn in made), default=1)
     return call(*lax.stop_gradient(inputs))
 

@@ -15,11 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxpr_as_fun
 
 from lbfgs_jax._batch.rewrite import vectorise
 from lbfgs_jax._numerics import LIBRARY_SIZE
-from lbfgs_jax._problem.program import equations
+from lbfgs_jax._problem.jaxprs import equations, evaluate
 
 # The mark is not a documented feature, so it goes only to versions that were tested with it.
 # Nor does the rewriting go further: JAX 0.12 leaves merged sums scalar, and runs them slower.
@@ -90,11 +89,12 @@ def as_one_kernel(function: Callable[..., Any], *operands: Any, is_batch: bool =
         return function(*operands)
     call = jax.jit(lambda *operands: (function(*operands), _touch(operands)))
     traced = call.trace(*operands)
-    if not fits_one_kernel(traced.jaxpr.jaxpr):
+    if not fits_one_kernel(traced.jaxpr):
         return call(*operands)[0]
     program = vectorise(traced.jaxpr) if is_batch else traced.jaxpr
+    kernel = jax.jit(lambda *leaves: evaluate(program, *leaves))
     # The barrier keeps XLA from folding a constant into the call, which would leave it unread.
-    leaves = jax.jit(jaxpr_as_fun(program))(*lax.optimization_barrier(jax.tree.leaves(operands)))
+    leaves = kernel(*lax.optimization_barrier(jax.tree.leaves(operands)))
     outputs, zero = jax.tree.structure(traced.out_info).unflatten(leaves)
     # Marking a value marks the operation that made it: here, the call.
     zero = set_xla_metadata(zero, xla_cpu_small_call="true", inlineable="false")

@@ -8,7 +8,7 @@ import jax
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.kernel import fits_one_kernel
 from lbfgs_jax._batch.libraries import most_concurrent_lanes
-from lbfgs_jax._problem.program import equations
+from lbfgs_jax._problem.jaxprs import equations
 from lbfgs_jax._solver.run import Plan, Problem, compiled
 
 PROBLEMS_PER_LANE = 16  # in a chunk: a shorter one spends much of its time draining the pool
@@ -45,7 +45,7 @@ def find_footprint(plan: Plan, batch: Batch, problem: Problem) -> Footprint:
 @functools.lru_cache(maxsize=64)
 def _find_footprint(plan: Plan, batch: Batch, structure: Any, *leaves: Any) -> Footprint:
     one = structure.unflatten(leaves)
-    solve = compiled(Plan.solve, plan).trace(one).jaxpr.jaxpr
+    solve = compiled(Plan.solve, plan).trace(one).jaxpr
     objective = equations(plan.objective.program.jaxpr)
     products = [eqn for eqn in objective if eqn.primitive.name == "dot_general"]
     return Footprint(

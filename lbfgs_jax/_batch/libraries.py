@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from lbfgs_jax._problem.program import equations
+from lbfgs_jax._problem.jaxprs import equations
 
 # jaxlib splits a LAPACK batch from 200000 operations on, and an FFT from 32768 elements on.
 _LAPACK_WORK, _FFT_SIZE = 150_000, 30_000

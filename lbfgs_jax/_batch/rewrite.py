@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
 
 from lbfgs_jax._batch import elementary
+from lbfgs_jax._problem import jaxprs
 
 _SHORTEST = 8  # a loop over fewer entries is unrolled, and never vectorised
 _UNROLLED_ROWS = range(9, 21)  # the lengths at which LLVM unrolls the rows of a matrix update
@@ -27,24 +27,24 @@ _LOOP_BODIES = {"while": "body_jaxpr", "scan": "jaxpr"}
 
 def vectorise(closed: Any) -> Any:
     """A closed jaxpr to run on a CPU, and never to differentiate. It must have no effects."""
-    jaxpr, eqns = closed.jaxpr, list[Any]()
-    outputs = _splice(jaxpr, [*jaxpr.constvars, *jaxpr.invars], eqns)
+    eqns: list[Any] = []
+    outputs = _splice(jaxprs.body(closed), jaxprs.inputs(closed), eqns)
     eqns = _keep_rows_as_loops(_merge_reductions(_drop_unused(eqns, outputs)), outputs)
-    return core.ClosedJaxpr(jaxpr.replace(eqns=eqns, outvars=outputs), closed.consts)
+    return jaxprs.with_equations(closed, eqns, outputs)
 
 
 def _splice(jaxpr: Any, inputs: Sequence[Any], eqns: list[Any]) -> list[Any]:
     """Append a jaxpr's equations to `eqns`, with its calls opened. Returns its outputs."""
-    names = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-    rename = lambda atoms: [a if isinstance(a, core.Literal) else names[a] for a in atoms]
+    names = dict(zip(jaxprs.inputs(jaxpr), inputs, strict=True))
+    rename = lambda atoms: [a if jaxprs.is_literal(a) else names[a] for a in atoms]
     for eqn in jaxpr.eqns:
         body, operands = _find_body(eqn)
-        if body is None or body.consts:
-            outputs = [core.Var(var.aval) for var in eqn.outvars]
+        if body is None or jaxprs.constants(body):
+            outputs = [jaxprs.new_variable(var.aval) for var in eqn.outvars]
             params = _with_bodies_vectorised(eqn)
             eqns.append(eqn.replace(invars=rename(eqn.invars), outvars=outputs, params=params))
         else:
-            outputs = _splice(body.jaxpr, rename(operands), eqns)
+            outputs = _splice(jaxprs.body(body), rename(operands), eqns)
         names.update(zip(eqn.outvars, outputs))
     return rename(jaxpr.outvars)
 
@@ -77,7 +77,7 @@ def _with_bodies_vectorised(eqn: Any) -> dict[str, Any]:
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
+    return [atom for atom in atoms if not jaxprs.is_literal(atom)]
 
 
 def _drop_unused(eqns: list[Any], outputs: list[Any]) -> list[Any]:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lbfgs_jax._problem.jaxprs import constants, equations
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.objective import Objective, trace_objective
-from lbfgs_jax._problem.program import equations
 
 # The odd number nearest 2^32 over the golden ratio: multiplying by it spreads bits upward.
 _SPREAD = np.uint32(0x9E3779B9)
@@ -40,7 +40,7 @@ def fingerprint(objective: Objective, data: Sequence[Any]) -> Array:
     jaxpr = objective.program.jaxpr
     digest = jnp.asarray(np.uint32(zlib.crc32(str(jaxpr).encode())))
     inner = (item for equation in equations(jaxpr) for item in equation.params.values())
-    arrays = [*data, *(array for item in inner for array in getattr(item, "consts", ()))]
+    arrays = [*data, *(array for item in inner for array in constants(item))]
     # The barrier keeps the compiler from hashing a closed-over data set itself, slowly.
     for array in lax.optimization_barrier(arrays):
         digest = extend(digest, array)

@@ -14,7 +14,7 @@ from lbfgs_jax._interop.optax_step import restore
 from lbfgs_jax._methods.base import Method
 from lbfgs_jax._methods.line_search import LineSearchMethod, Pair
 from lbfgs_jax._methods.registry import METHODS, choose_method
-from lbfgs_jax._numerics import dot, norm, safe_divide
+from lbfgs_jax._numerics import dot, is_traced, norm, safe_divide
 from lbfgs_jax._problem.layout import Layout, read_start
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._solver.run import compiled
@@ -74,6 +74,8 @@ def scale_by(method: str | Method = "lbfgs") -> optax.GradientTransformationExtr
         if value_fn is not None and not _is_masked(params):
             extra = {name: item for name, item in extra.items() if name not in ("value", "grad")}
             objective, data = loss.trace_loss(value_fn, layout, extra)
+            if not is_traced((updates, state, params, data)):
+                objective = objective.first_order()
         apply = compiled(_update, _choose(method, layout.size), layout, objective)
         return apply(layout.read_like(updates, "updates"), state, params, data)
 

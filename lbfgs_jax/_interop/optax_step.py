@@ -13,7 +13,7 @@ from lbfgs_jax._constraints.limits import Limits
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._interop import loss
 from lbfgs_jax._methods.base import Method
-from lbfgs_jax._numerics import epsilon
+from lbfgs_jax._numerics import epsilon, is_traced
 from lbfgs_jax._problem.layout import Layout, read_start
 from lbfgs_jax._problem.objective import read_value
 from lbfgs_jax._solver.machine import Machine, State
@@ -98,6 +98,7 @@ def as_optax(
         if value is not None and grad is not None:
             given = read_value(value, "`value` must be"), layout.read_like(grad, "grad")
         problem = Problem(params, data, limits, tolerances)
+        objective = objective if is_traced((state, problem, given)) else objective.first_order()
         return call_compiled(
             _update, (Plan(machine, objective),), layout.size, state, problem, given
         )

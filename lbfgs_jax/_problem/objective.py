@@ -1,9 +1,6 @@
 """The caller's objective, checked and traced into a function of a flat vector and data."""
 
 import dataclasses
-import functools
-import types
-import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,20 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lbfgs_jax._problem.fingerprint import fingerprint, is_plain_tree
 from lbfgs_jax._problem.layout import Layout, is_array
 from lbfgs_jax._problem.program import (
     Program,
-    Same,
     has_fresh_rules,
     lift_constants,
     trace_apart_from_mesh,
 )
-
-# For each living function that has a fingerprint: all that its last trace read, and that trace.
-_LAST_TRACES: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
-# JAX traces this again when a setting changes that matters to any trace.
-_WITNESS = jax.jit(lambda: None)
+from lbfgs_jax._problem.structure import ignore_rules, rules_by_derivative, rules_by_identity
 
 
 def is_data(leaf: Any) -> bool:
@@ -60,6 +51,12 @@ class Objective:
         (value, aux), gradient = jax.value_and_grad(self.value_and_aux, has_aux=True)(x, data)
         return value, gradient, aux
 
+    def first_order(self) -> "Objective":
+        """For code that differentiates it no further: quicker to compare, and equal more often."""
+        if not self.has_gradient:
+            return self
+        return dataclasses.replace(self, program=Program(self.program.jaxpr, ignore_rules))
+
     def empty_aux(self) -> Any:
         """Zeros in the shape of aux."""
         aux = self.outputs.unflatten(self.program.jaxpr.outvars)[2]
@@ -89,20 +86,7 @@ def trace_objective(
     places = [place for place, leaf in enumerate(leaves) if is_data(leaf)]
     shapes = {place: _describe(leaves[place], bool(batched and batched[place])) for place in places}
     static = [None if place in shapes else leaf for place, leaf in enumerate(leaves)]
-    inputs = layout, structure, shapes, has_aux, value_and_grad
-
-    # A trace takes as long as a thousand small solves, so it is reused where that is safe.
-    is_plain = type(fun) in (types.FunctionType, functools.partial)
-    is_plain = is_plain and is_plain_tree(structure) and is_plain_tree(layout.tree)
-    marks = fingerprint((fun, *static)) if is_plain else None
-    if marks is None:
-        objective, constants = _trace(fun, static, *inputs)
-    else:
-        key = marks, inputs, Same(_WITNESS.trace().jaxpr)
-        last = _LAST_TRACES.get(fun)
-        if last is None or last[0] != key:
-            last = _LAST_TRACES[fun] = key, _trace(fun, static, *inputs)
-        objective, constants = last[1]
+    objective, constants = _trace(fun, static, layout, structure, shapes, has_aux, value_and_grad)
     return objective, constants + [leaves[place] for place in places]
 
 
@@ -135,14 +119,15 @@ def _trace(
     def trace(function: Callable[..., Any], has_gradient: bool) -> tuple[Program, list[Any], Any]:
         anew = lambda *inputs: function(*inputs)  # JAX remembers the trace of a function it knows
         closed, outputs = trace_apart_from_mesh(anew, shapes, layout.describe())
-        return *lift_constants(closed, ignore_rules=has_gradient), outputs
+        describe_rules = rules_by_derivative if has_gradient else rules_by_identity
+        return *lift_constants(closed, describe_rules), outputs
 
     has_gradient = value_and_grad
     program, constants, outputs = trace(call, has_gradient)
     retrace = lambda: trace(call, False)[0]
     if not has_gradient and (program.has_reverse_rule or has_fresh_rules(program, retrace)):
-        # Such rules cannot be compared, but the gradient that they produce can. Tracing it
-        # takes five times as long, so other objectives go without.
+        # Such rules are compared by the gradient that they produce. Tracing it takes five
+        # times as long, so other objectives go without.
         (program, constants, outputs), has_gradient = trace(call_with_gradient, True), True
     resolution = max(layout.resolution, float(jnp.finfo(outputs[0].dtype).eps))
     objective = Objective(program, jax.tree.structure(outputs), layout, has_gradient, resolution)

@@ -58,6 +58,10 @@ class Plan:
     observer: Any = None
     keeps_memory: bool = False  # to precondition the linear solve of a derivative
 
+    def first_order(self) -> "Plan":
+        """For a loop that is not differentiated: see `Objective.first_order`."""
+        return dataclasses.replace(self, objective=self.objective.first_order())
+
     def begin(self, problem: Problem) -> Run:
         layout = self.machine.layout
         state = self.machine.init(layout.flatten(problem.x0), problem.limits.region(layout))

@@ -10,6 +10,7 @@ from jax import Array
 
 from lbfgs_jax._constraints.limits import Limits
 from lbfgs_jax._methods.base import Method
+from lbfgs_jax._numerics import is_traced
 from lbfgs_jax._problem.backend import place
 from lbfgs_jax._problem.layout import Layout, read_start
 from lbfgs_jax._problem.objective import read_value, trace_objective
@@ -81,6 +82,7 @@ class Solver:
         objective, data = trace_objective(fun, layout, args, *flags)
         machine, limits, tolerances = options.set_up(layout, objective.resolution)
         problem = Problem(None, data, limits, tolerances)
+        objective = objective if is_traced((state, problem)) else objective.first_order()
         return call_compiled(_step, (Plan(machine, objective),), layout.size, state, problem)
 
     def done(self, state: State) -> Array:

@@ -1,0 +1,92 @@
+"""All that the library knows of how JAX opens, builds and runs a jaxpr.
+
+JAX 0.10 wraps a jaxpr and its constants in a second class; later versions have one class for
+both. The functions here take either. Other modules only read an equation's documented fields.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+from jax.extend import core
+
+# Parameters that hold derivative rules: new closures on every trace.
+RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
+
+_Closed: Any = type(jax.make_jaxpr(lambda: None)())
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr | _Closed)
+
+
+def is_literal(atom: Any) -> bool:
+    return isinstance(atom, core.Literal)
+
+
+def body(jaxpr: Any) -> Any:
+    """The object that has the variables and the equations."""
+    return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr
+
+
+def constants(jaxpr: Any) -> Sequence[Any]:
+    return jaxpr.consts if isinstance(jaxpr, _Closed) else ()
+
+
+def inputs(jaxpr: Any) -> list[Any]:
+    """The variables of the constants, then those of the arguments."""
+    return [*body(jaxpr).constvars, *body(jaxpr).invars]
+
+
+def equations(jaxpr: Any, enter: Callable[[Any], bool] = lambda eqn: True) -> Iterator[Any]:
+    """The equations of a jaxpr, and of those nested in the equations that `enter` picks."""
+    for eqn in body(jaxpr).eqns:
+        yield eqn
+        if enter(eqn):
+            for inner in core.jaxprs_in_params(eqn.params):
+                yield from equations(inner, enter)
+
+
+def settings(eqn: Any) -> Hashable:
+    """The scoped settings that an equation was traced under, and will be compiled under."""
+    return eqn.ctx
+
+
+def has_rules(eqn: Any) -> bool:
+    return not RULES.isdisjoint(eqn.params)
+
+
+def has_reverse_rule(eqn: Any) -> bool:
+    return "bwd" in eqn.params
+
+
+def count_closed_over(eqn: Any) -> int:
+    """How many leading operands of a call with custom rules are values that it closed over."""
+    return eqn.params["num_consts"]
+
+
+def evaluate(jaxpr: Any, *arguments: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(body(jaxpr), constants(jaxpr), *arguments)
+
+
+def new_variable(aval: Any) -> Any:
+    return core.Var(aval)
+
+
+def assemble(like: Any, arguments: list[Any], eqns: list[Any], outputs: list[Any]) -> Any:
+    """A jaxpr without constants, which has the effects and the source of `like`."""
+    debug_info = body(like).debug_info.with_unknown_names()
+    return core.Jaxpr([], arguments, outputs, eqns, body(like).effects, debug_info)
+
+
+def isolate(eqn: Any, parent: Any) -> Any:
+    """One equation of `parent` as a jaxpr, with an argument for each operand."""
+    operands = [new_variable(atom.aval) for atom in eqn.invars]
+    outputs = [new_variable(var.aval) for var in eqn.outvars]
+    return assemble(parent, operands, [eqn.replace(invars=operands, outvars=outputs)], outputs)
+
+
+def with_equations(closed: Any, eqns: list[Any], outputs: list[Any]) -> Any:
+    """`closed`, computing other outputs from the same constants and arguments."""
+    changed = body(closed).replace(eqns=eqns, outvars=outputs)
+    return changed if isinstance(changed, _Closed) else _Closed(changed, closed.consts)
