@@ -11,14 +11,15 @@ from jax.sharding import Mesh
 
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.devices import solve_on_any_mesh
-from lbfgs_jax._batch.driver import Job, is_eager
+from lbfgs_jax._batch.driver import Job
 from lbfgs_jax._checks import check_count, check_flag
 from lbfgs_jax._implicit.rule import solve
 from lbfgs_jax._methods.base import Method
 from lbfgs_jax._problem.axes import read_axes
-from lbfgs_jax._problem.backend import place
+from lbfgs_jax._problem.backend import check_transfers, place
 from lbfgs_jax._problem.layout import Layout, read_start
-from lbfgs_jax._problem.objective import is_data, read_args, trace_objective
+from lbfgs_jax._problem.objective import read_args, trace_objective
+from lbfgs_jax._problem.snapshot import call_on_snapshot, is_eager
 from lbfgs_jax._progress import Bar, make_observer, solve_observed
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.options import Options
@@ -187,28 +188,37 @@ def _set_up(
     objective, data = trace_objective(fun, layout, args, *flags, arg_varies)
     machine, limits, tolerances = options.set_up(layout, objective.resolution, size)
     problem = Problem(x0, data, limits, tolerances)
+    if options.backend is None:
+        check_transfers((x0, args))
 
     batch = Batch.single(problem)
     if size is not None:
-        data_varies = [own for leaf, own in zip(jax.tree.leaves(args), arg_varies) if is_data(leaf)]
-        data_varies = [False] * (len(data) - len(data_varies)) + data_varies
+        data_varies = objective.batched(data)
         varies = start_varies, data_varies, limits.batched(layout), [False] * len(tolerances)
         batch = batch.nest(size, jax.tree.leaves(varies))
-    leading = [any(axes) for axes in batch.varies]
-    return Job(Plan(machine, objective), batch), place(problem, options.backend, leading)
+    return Job(Plan(machine, objective), batch), problem
 
 
 def _run(job: Job, problem: Problem, backend: Any, observer: Any, bar: Bar | None) -> Result:
+    run = lambda problem: _place_and_solve(job, problem, backend, observer)
     try:
-        if observer is not None and job.batch.size and is_eager(problem):
-            return _run_observed(job, problem, observer)
-        job = dataclasses.replace(job, plan=dataclasses.replace(job.plan, observer=observer))
-        run = lambda split, problem: solve(dataclasses.replace(job, split=split), problem).result
-        mesh = backend if isinstance(backend, Mesh) else None
-        return solve_on_any_mesh(run, mesh, job.batch, problem)
+        with jax.transfer_guard("allow"):  # tolerances and windows are no transfers of the caller's
+            # A callback may write to the inputs while the call still reads them.
+            return call_on_snapshot(run, problem, must_copy=observer is not None)
     finally:
         if bar is not None:
             bar.close()
+
+
+def _place_and_solve(job: Job, problem: Problem, backend: Any, observer: Any) -> Result:
+    problem = place(problem, backend, [any(axes) for axes in job.batch.varies])
+    if observer is not None and job.batch.size and is_eager(problem):
+        return _run_observed(job, problem, observer)
+    job = dataclasses.replace(job, plan=dataclasses.replace(job.plan, observer=observer))
+    run = lambda split, problem: solve(dataclasses.replace(job, split=split), problem).result
+    return solve_on_any_mesh(
+        run, backend if isinstance(backend, Mesh) else None, job.batch, problem
+    )
 
 
 def _run_observed(job: Job, problem: Problem, observer: Any) -> Result:

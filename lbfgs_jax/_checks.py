@@ -2,6 +2,8 @@
 
 import difflib
 import numbers
+import sys
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -48,6 +50,14 @@ def suggest(value: Any, choices: Collection[Any]) -> str:
     plain = str(value).lower().replace("-", "")
     nearest = difflib.get_close_matches(plain, [str(choice) for choice in choices], 1, 0.5)
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def warn_caller(message: str) -> None:
+    """Warn at the line that called this library, however deep inside it we are."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("lbfgs_jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def check_dense(method: str, size: int) -> None:

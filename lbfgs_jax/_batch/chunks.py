@@ -4,11 +4,11 @@ One compiled program takes a window of `capacity` problems and solves a span of 
 batch size compiles nothing, memory follows the window, and Ctrl-C is heard between chunks.
 """
 
+import functools
 import os
 import threading
 import time
 from collections.abc import Callable
-from concurrent import futures
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,9 @@ import numpy as np
 
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.lanes import PROBLEMS_PER_LANE
-from lbfgs_jax._batch.windows import Window, allocate, stage
+from lbfgs_jax._batch.threads import Worker
+from lbfgs_jax._batch.windows import Window, stage
+from lbfgs_jax._problem.snapshot import allocate
 
 _SHORTEST, _LONGEST = 4e-3, 0.25  # seconds a chunk: to hide its launch, and to stay responsive
 _CAUTION = 10  # a first chunk allows for problems this much harder than the last batch's
@@ -44,7 +46,6 @@ class ChunkProgram:
         self._last: tuple[Any, Any, Any] = (None, None, None)
 
     def compile(self, window: Any, device: Any) -> Any:
-        """Call it in the caller's thread: JAX's scoped settings do not reach the workers."""
         with jax.default_device(device):
             traced = self._jitted.trace(window, np.zeros(2, np.int32))
             jaxpr, place, executable = self._last
@@ -91,14 +92,13 @@ def solve_in_chunks(
     total, problem = batch.size, stage(batch, problem, device)
     windows = [Window(batch, problem, schedule.capacity) for _ in range(schedule.workers)]
     executable = program.compile(windows[0].over(range(0))[0], device)
-    wide = jax.enable_x64.value
     queue = _Queue(total, schedule)
     shapes, structure = jax.tree.flatten(executable.out_info)
     outcomes = [allocate((total, *shape.shape[1:]), shape.dtype) for shape in shapes]
 
     def work(window: Window) -> None:
         speed = program.speed / _CAUTION
-        with jax.enable_x64(wide):
+        try:
             while chunk := queue.take(speed):
                 began = time.perf_counter()
                 view, span = window.over(chunk)
@@ -111,12 +111,14 @@ def solve_in_chunks(
                 speed = program.speed = max(len(chunk) / seconds, floor)
                 if on_solved is not None:
                     on_solved(len(chunk))
+        finally:
+            queue.close()  # an error in one thread, or Ctrl-C, ends the others
 
-    executor = futures.ThreadPoolExecutor(schedule.workers)
     try:
-        for job in futures.as_completed([executor.submit(work, window) for window in windows]):
-            job.result()
+        workers = [Worker(functools.partial(work, window)) for window in windows[1:]]
+        work(windows[0])
     finally:
         queue.close()
-        executor.shutdown(wait=False)
+    for worker in workers:
+        worker.result()
     return structure.unflatten(outcomes)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from concurrent import futures
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lbfgs_jax._batch.batch import Batch
+from lbfgs_jax._batch.threads import Worker
 from lbfgs_jax._numerics import is_traced
 from lbfgs_jax._problem.jaxprs import evaluate
 from lbfgs_jax._problem.shards import Split, sharding_of, widest_split, with_automatic_axes
@@ -80,13 +80,12 @@ def solve_on_mesh(solve: Callable[..., Any], split: Split, batch: Batch, problem
 
 def call_outside_vmap(jitted: Any, problem: Any) -> Any:
     """A `vmap` hides from `shard_map` the explicit axis that it maps, but only in its thread."""
-    wide, mesh = jax.enable_x64.value, jax.sharding.get_abstract_mesh()
+    mesh = jax.sharding.get_abstract_mesh()
 
     def trace() -> Any:
-        with jax.enable_x64(wide), jax.sharding.use_abstract_mesh(mesh):
+        with jax.sharding.use_abstract_mesh(mesh):
             return jitted.trace(problem)
 
-    with futures.ThreadPoolExecutor(1) as executor:
-        traced = executor.submit(trace).result()
+    traced = Worker(trace).result()
     leaves = evaluate(traced.jaxpr, *jax.tree.leaves(problem))
     return jax.tree.structure(traced.out_info).unflatten(leaves)

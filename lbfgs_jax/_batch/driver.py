@@ -13,11 +13,12 @@ from jax import Array, lax
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.chunks import ChunkProgram, Schedule, count_cores, solve_in_chunks
 from lbfgs_jax._batch.devices import call_outside_vmap, find_split, solve_on_mesh
-from lbfgs_jax._batch.kernel import as_one_kernel, cpu_compiler_options
+from lbfgs_jax._batch.kernel import as_one_kernel, cpu_compiler_options, is_debugging
 from lbfgs_jax._batch.lanes import choose_lanes, choose_window, find_footprint
 from lbfgs_jax._batch.pool import solve_in_pool
 from lbfgs_jax._numerics import is_traced, with_standard_promotion
 from lbfgs_jax._problem.shards import Split, sharding_of
+from lbfgs_jax._problem.snapshot import call_on_snapshot, is_eager
 from lbfgs_jax._solver.run import Outcome, Plan, Problem, compiled
 
 
@@ -30,11 +31,6 @@ class Job:
     lanes: int | None = None
     split: Split | None = None  # of the outermost batch axis; None follows the inputs
     on_solved: Callable[[Any], Any] | None = None  # hears, on the host, how many more have ended
-
-
-def is_eager(problem: Problem) -> bool:
-    """Whether the work runs now. Under `jit`, even an operation on constants is deferred."""
-    return not is_traced(problem) and not is_traced(jax.device_put(np.int32(0)))
 
 
 def solve(job: Job, problem: Problem) -> Outcome:
@@ -61,8 +57,10 @@ def _solve_now(job: Job, problem: Problem) -> Outcome:
     committed = {device for a in arrays if a.committed for device in a.sharding.device_set}
     device = next(iter(committed or jax.device_put(np.int32(0)).devices()))
     is_plain = len(job.batch.shape) == 1 and job.batch.size and not job.plan.observer
-    if len(committed) > 1 or job.split or not is_plain:
-        return _solve_in_one_program(job, device.platform, problem)
+    if len(committed) > 1 or job.split or is_debugging() or not is_plain:
+        run = functools.partial(_solve_in_one_program, job, device.platform)
+        # A `vmap` hands over NumPy arrays that the call itself saw only as tracers.
+        return call_on_snapshot(run, problem) if job.batch.shape else run(problem)
     footprint, platform = find_footprint(job.plan, job.batch, problem), device.platform
     lanes = job.lanes or choose_lanes(footprint, platform)
     capacity = choose_window(job.plan, footprint, job.batch.size, lanes, platform)

@@ -63,6 +63,11 @@ def cpu_compiler_options(is_one_kernel: bool) -> dict[str, Any]:
     return options
 
 
+def is_debugging() -> bool:
+    """Whether JAX may run a program one operation at a time, which takes a plain jitted call."""
+    return jax.debug_nans.value or jax.debug_infs.value or jax.config.values["jax_disable_jit"]
+
+
 def fits_one_kernel(jaxpr: Any) -> bool:
     """Whether XLA can compile every operation of `jaxpr` inline."""
     return all(map(_is_inline, equations(jaxpr)))
@@ -85,7 +90,7 @@ def _is_inline(eqn: Any) -> bool:
 
 def as_one_kernel(function: Callable[..., Any], *operands: Any, is_batch: bool = False) -> Any:
     """`function(*operands)`, for the CPU alone. Only a batch repays the rewriting of its loops."""
-    if not _NEEDS_MARK:
+    if not _NEEDS_MARK or is_debugging():
         return function(*operands)
     call = jax.jit(lambda *operands: (function(*operands), _touch(operands)))
     traced = call.trace(*operands)

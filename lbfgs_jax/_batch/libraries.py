@@ -20,7 +20,9 @@ _WORK_PER_CUBE = {
     **dict.fromkeys(["eig", "eigh", "hessenberg", "schur", "svd", "tridiagonal"], 30),
 }
 # Foreign code may do anything, and need not be safe to call from several threads.
-_FOREIGN = frozenset({"ffi_call", "io_callback", "pure_callback"})
+_FOREIGN = frozenset(
+    "buffer_callback debug_callback debug_print ffi_call io_callback pure_callback".split()
+)
 
 
 def most_concurrent_lanes(jaxpr: Any) -> float:

@@ -1,6 +1,5 @@
 """The fixed-size view of a batch that one compiled chunk reads."""
 
-import math
 from typing import Any
 
 import jax
@@ -8,15 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lbfgs_jax._batch.batch import Batch
-
-_ALIGNMENT = 64  # bytes: XLA reads a host array in place if it starts at a multiple of this
-
-
-def allocate(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An empty host array that XLA need not copy. Pages that nobody touches cost nothing."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+from lbfgs_jax._problem.snapshot import allocate, is_aligned
 
 
 def stage(batch: Batch, problem: Any, device: Any) -> Any:
@@ -66,7 +57,7 @@ class Window:
             return leaf[np.minimum(first + np.arange(self._capacity), len(leaf) - 1)]
         view = leaf[first : first + self._capacity]
         is_alike = view.shape == buffer.shape and view.dtype == buffer.dtype
-        if is_alike and view.flags.c_contiguous and view.ctypes.data % _ALIGNMENT == 0:
+        if is_alike and is_aligned(view):
             return view
         buffer[rows.start : rows.stop] = view[rows.start : rows.stop]
         return buffer

@@ -10,7 +10,8 @@ import numpy as np
 
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._numerics import is_traced
-from lbfgs_jax._problem.layout import Layout, is_array
+from lbfgs_jax._problem.arrays import is_array, is_table, read_array
+from lbfgs_jax._problem.layout import Layout
 
 
 @jax.tree_util.register_dataclass
@@ -100,6 +101,8 @@ def _split_sides(bounds: Any) -> tuple[Any, Any]:
         # SciPy stores a scalar limit as an array of one entry.
         lower, upper = (np.squeeze(s) if np.size(s) == 1 else s for s in (bounds.lb, bounds.ub))
         return lower, upper
+    if is_table(bounds):
+        bounds = read_array(bounds, "bounds")
     if not (isinstance(bounds, list | tuple) or (is_array(bounds) and bounds.ndim)):
         raise TypeError(
             "`bounds` must be `Bounds(lower, upper)`, a tuple (lower, upper) or a list of "
@@ -132,6 +135,8 @@ def _is_scalar(item: Any) -> bool:
 
 def _per_leaf(side: Any, missing: float, layout: Layout, batch: int | None) -> list[Any]:
     """One side of the bounds as an array for each leaf of x."""
+    if is_table(side):
+        side = _read_table(side, layout.describe())
     is_one_array = jax.tree_util.treedef_is_leaf(layout.tree)
     is_flat_list = type(side) is list and len(side) == layout.size and all(map(_is_scalar, side))
     if is_one_array or is_flat_list or is_array(side) or _is_scalar(side):
@@ -147,11 +152,20 @@ def _per_leaf(side: Any, missing: float, layout: Layout, batch: int | None) -> l
     return [_fit(leaf, shape, batch, "bounds") for leaf, shape in zip(leaves, layout.shapes)]
 
 
+def _read_table(side: Any, x0: Any) -> Any:
+    """Labels that name the keys of `x0` are followed: JAX orders those keys alphabetically."""
+    labels = list(side.keys()) if hasattr(side, "keys") else []
+    if isinstance(x0, dict) and any(isinstance(label, str) and label in x0 for label in labels):
+        return {label: side[label] for label in labels}
+    return read_array(side, "bounds")
+
+
 def _match_prefix(side: Any, missing: float, layout: Layout) -> list[Any]:
     leaves: list[Any] = []
 
     def add(node: Any, subtree: Any) -> None:
         count = len(jax.tree.leaves(subtree))
+        node = _read_table(node, subtree) if is_table(node) else node
         if _is_scalar(node) or is_array(node) or isinstance(subtree, jax.ShapeDtypeStruct):
             leaves.extend([_as_array(node, missing, "bounds")] * count)
             return
@@ -173,9 +187,8 @@ def _as_array(value: Any, missing: float, name: str) -> Any:
         if len({item.shape for item in items}) > 1:
             raise ValueError(f"`{name}` has a list whose entries differ in shape.")
         return (jnp if is_traced(items) else np).asarray(items)
-    if not isinstance(value, jax.Array):
-        value = np.asarray(missing if value is None else value)
-    if not is_array(value) or jnp.issubdtype(value.dtype, jnp.complexfloating):
+    value = read_array(missing if value is None else value, name)
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"`{name}` must hold real numbers shaped like the problem, got {value!r}.")
     return value
 
@@ -208,7 +221,7 @@ def _check_order(lower: Any, upper: Any, name: str) -> None:
 def _round_inward(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
     """Cast to `dtype` without letting in a point that the given limits keep out."""
     if all(side.dtype.itemsize <= dtype.itemsize for side in (lower, upper)):
-        return lower.astype(dtype), upper.astype(dtype)
+        return _cast(lower, dtype), _cast(upper, dtype)
     tiny = jnp.finfo(dtype).tiny
 
     def cast(side: Any, inward: float) -> tuple[Any, Any]:
@@ -254,4 +267,11 @@ def _read_block(constraint: Any, layout: Layout, batch: int | None) -> tuple[Any
         for side, missing in ((lower, -np.inf), (upper, np.inf))
     )
     _check_order(lower, upper, "constraints")
-    return A.astype(layout.dtype), lower.astype(layout.dtype), upper.astype(layout.dtype)
+    return _cast(A, layout.dtype), lower.astype(layout.dtype), upper.astype(layout.dtype)
+
+
+def _cast(array: Any, dtype: np.dtype) -> Any:
+    """No copy of a host array that JAX narrows to `dtype` by itself, a window at a time."""
+    is_on_host = isinstance(array, np.ndarray)
+    is_ready = is_on_host and jax.dtypes.canonicalize_dtype(array.dtype) == dtype
+    return array if is_ready else array.astype(dtype)

@@ -17,6 +17,7 @@ from lbfgs_jax._methods.registry import METHODS, choose_method
 from lbfgs_jax._numerics import dot, is_traced, norm, safe_divide
 from lbfgs_jax._problem.layout import Layout, read_start
 from lbfgs_jax._problem.objective import Objective
+from lbfgs_jax._problem.snapshot import call_on_snapshot
 from lbfgs_jax._solver.run import compiled
 
 
@@ -54,7 +55,8 @@ def scale_by(method: str | Method = "lbfgs") -> optax.GradientTransformationExtr
     _choose(method, size=1)
 
     def init(params: Any) -> ScaleByState:
-        layout = Layout.of(read_start(params, "params"), "params")
+        params = read_start(params, "params")
+        layout = Layout.of(params, "params")
         return compiled(_init, _choose(method, layout.size), layout)(params)
 
     def update(
@@ -77,7 +79,7 @@ def scale_by(method: str | Method = "lbfgs") -> optax.GradientTransformationExtr
             if not is_traced((updates, state, params, data)):
                 objective = objective.first_order()
         apply = compiled(_update, _choose(method, layout.size), layout, objective)
-        return apply(layout.read_like(updates, "updates"), state, params, data)
+        return call_on_snapshot(apply, layout.read_like(updates, "updates"), state, params, data)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -16,6 +16,7 @@ from lbfgs_jax._methods.base import Method
 from lbfgs_jax._numerics import epsilon, is_traced
 from lbfgs_jax._problem.layout import Layout, read_start
 from lbfgs_jax._problem.objective import read_value
+from lbfgs_jax._problem.snapshot import copy_limits
 from lbfgs_jax._solver.machine import Machine, State
 from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.run import Plan, Problem, call_compiled
@@ -70,7 +71,7 @@ def as_optax(
     if bounds is not None and method == "lbfgs":
         method = "lbfgsb"
     # The caller's loop decides when to stop.
-    options = Options(method, bounds, gtol=0.0, max_iterations=float("inf"))
+    options = Options(method, copy_limits(bounds), gtol=0.0, max_iterations=float("inf"))
 
     def init(params: Any) -> OptaxState:
         params = read_start(params, "params")

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from lbfgs_jax._numerics import is_traced
 
 _PLATFORMS = ("cpu", "gpu", "tpu")
+_RECEIVE = jax.jit(lambda arrays: None, keep_unused=True)
 
 
 def read_backend(backend: Any) -> Any:
@@ -30,6 +32,12 @@ def _devices(platform: str) -> list[Any]:
         return jax.local_devices(backend=platform) if platform else []
     except RuntimeError:
         return []
+
+
+def check_transfers(inputs: Any) -> None:
+    """Let a transfer guard judge the caller's data, as it does the arguments of a jitted call."""
+    if jax.transfer_guard_host_to_device.value not in (None, "allow"):
+        _RECEIVE([leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, np.ndarray)])
 
 
 def place(tree: Any, backend: Any, batched: Sequence[bool] = ()) -> Any:

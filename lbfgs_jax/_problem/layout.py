@@ -11,29 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-
-def is_array(value: Any) -> bool:
-    """Whether `value` is a JAX or NumPy array or scalar of numbers."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.dtype.kind in "biufcV"
-    return isinstance(value, jax.Array)
-
-
-def is_list_of_numbers(value: Any) -> bool:
-    """Whether `value` is a plain, possibly nested, list or tuple of numbers."""
-    return type(value) in (list, tuple) and all(
-        isinstance(item, numbers.Number) or is_list_of_numbers(item) for item in value
-    )
+from lbfgs_jax._problem.arrays import is_list_of_numbers, is_table, name_leaf, read_array
 
 
 def read_start(x0: Any, name: str = "x0") -> Any:
     """`x0` as a pytree of floating or complex arrays, without touching a device."""
 
-    def read_leaf(leaf: Any) -> Any:
-        if isinstance(leaf, numbers.Number) or hasattr(leaf, "__array__"):
-            leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-        if not is_array(leaf):
+    def read_leaf(path: Any, leaf: Any) -> Any:
+        if not (isinstance(leaf, numbers.Number) or hasattr(leaf, "__array__")):
             raise TypeError(f"`{name}` must hold numbers or arrays, got {leaf!r}.")
+        leaf = read_array(leaf, name_leaf(name, path))
         inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype if inexact else float)
         return leaf if leaf.dtype == dtype else leaf.astype(dtype)
@@ -43,7 +30,7 @@ def read_start(x0: Any, name: str = "x0") -> Any:
             x0 = np.asarray(x0)
         except ValueError as error:
             raise ValueError(f"`{name}` is a nested list with rows of unequal length.") from error
-    return jax.tree.map(read_leaf, x0)
+    return jax.tree.map_with_path(read_leaf, x0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,10 +123,14 @@ class Layout:
         if is_list_of_numbers(value) and jax.tree_util.treedef_is_leaf(self.tree):
             value = np.asarray(value)
         leaves, tree = jax.tree.flatten(value)
+        leaves = [
+            read_array(leaf, name) if is_table(leaf) or np.ma.isMaskedArray(leaf) else leaf
+            for leaf in leaves
+        ]
         if tree != self.tree or tuple(getattr(a, "shape", ()) for a in leaves) != self.shapes:
             found = jax.tree.map(lambda leaf: getattr(leaf, "shape", ()), value)
             raise ValueError(
                 f"`{name}` must have the structure and shapes of `x0`, "
                 f"{self.tree.unflatten(self.shapes)}, got {found}."
             )
-        return value
+        return tree.unflatten(leaves)

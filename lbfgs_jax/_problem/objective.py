@@ -1,6 +1,7 @@
 """The caller's objective, checked and traced into a function of a flat vector and data."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lbfgs_jax._problem.layout import Layout, is_array
+from lbfgs_jax._problem.arrays import is_array, is_table, read_array
+from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.program import (
     Program,
     has_fresh_rules,
@@ -17,6 +19,7 @@ from lbfgs_jax._problem.program import (
     trace_apart_from_mesh,
 )
 from lbfgs_jax._problem.structure import ignore_rules, rules_by_derivative, rules_by_identity
+from lbfgs_jax._problem.tables import trace_with_tables
 
 
 def is_data(leaf: Any) -> bool:
@@ -57,6 +60,10 @@ class Objective:
             return self
         return dataclasses.replace(self, program=Program(self.program.jaxpr, ignore_rules))
 
+    def batched(self, data: Sequence[Any]) -> list[bool]:
+        """Which of `data` lead with a batch axis."""
+        return [np.ndim(leaf) > var.aval.ndim for leaf, var in zip(data, self.program.jaxpr.invars)]
+
     def empty_aux(self) -> Any:
         """Zeros in the shape of aux."""
         aux = self.outputs.unflatten(self.program.jaxpr.outvars)[2]
@@ -82,24 +89,22 @@ def trace_objective(
     """
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, got {fun!r}.")
-    leaves, structure = jax.tree.flatten(args)
-    places = [place for place, leaf in enumerate(leaves) if is_data(leaf)]
-    shapes = {place: _describe(leaves[place], bool(batched and batched[place])) for place in places}
-    static = [None if place in shapes else leaf for place, leaf in enumerate(leaves)]
-    objective, constants = _trace(fun, static, layout, structure, shapes, has_aux, value_and_grad)
-    return objective, constants + [leaves[place] for place in places]
+    trace = functools.partial(_trace, fun, layout, has_aux, value_and_grad)
+    return trace_with_tables(trace, args, batched)
 
 
 def _trace(
     fun: Callable[..., Any],
-    static: list[Any],
     layout: Layout,
-    structure: Any,
-    shapes: dict[int, Any],
     has_aux: bool,
     value_and_grad: bool,
+    args: tuple[Any, ...],
+    batched: list[bool],
 ) -> tuple[Objective, list[Any]]:
-    """Each leaf of `args` is in `shapes`, by its place, or else in `static`."""
+    leaves, structure = jax.tree.flatten(args)
+    places = [place for place, leaf in enumerate(leaves) if is_data(leaf)]
+    shapes = {place: _describe(leaves[place], batched[place]) for place in places}
+    static = [None if place in shapes else leaf for place, leaf in enumerate(leaves)]
 
     def call(data: dict[int, Any], x: Any) -> tuple[Array, Any, Any]:
         filled = structure.unflatten(data.get(place, leaf) for place, leaf in enumerate(static))
@@ -108,7 +113,8 @@ def _trace(
         except jax.errors.TracerArrayConversionError as error:
             raise TypeError(
                 "`fun` turns a traced array into a NumPy one. Write it with `jax.numpy`, or drive "
-                "a NumPy objective by `scipy_method` or `Solver.ask` and `tell`."
+                "a NumPy objective by `scipy_method` or `Solver.ask` and `tell`. Arithmetic with "
+                "a pandas object does so too: pass it in `args`, or use `jnp.asarray` on it."
             ) from error
         return _read_output(output, layout, has_aux, value_and_grad)
 
@@ -131,13 +137,15 @@ def _trace(
         (program, constants, outputs), has_gradient = trace(call_with_gradient, True), True
     resolution = max(layout.resolution, float(jnp.finfo(outputs[0].dtype).eps))
     objective = Objective(program, jax.tree.structure(outputs), layout, has_gradient, resolution)
-    return objective, constants
+    return objective, constants + [leaves[place] for place in places]
 
 
 def read_value(value: Any, requirement: str) -> Any:
     """Check that `value` is a real scalar; `requirement` opens the error and names its source."""
     if isinstance(value, int | float | complex):
         value = np.asarray(value)
+    if np.ma.isMaskedArray(value) or (is_table(value) and not np.shape(value)):
+        value = read_array(value, "value")
     if not is_array(value):
         hint = " For a pair, set `has_aux` or `value_and_grad`." if type(value) is tuple else ""
         raise TypeError(f"{requirement} a real scalar, got {type(value).__name__}.{hint}")

@@ -13,6 +13,7 @@ from lbfgs_jax._constraints.limits import Limits
 from lbfgs_jax._numerics import select, with_standard_promotion
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._problem.shards import keep_sharded, widest_split
+from lbfgs_jax._problem.snapshot import call_on_snapshot
 from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.machine import Machine, State
 from lbfgs_jax._solver.tolerances import Tolerances
@@ -26,7 +27,8 @@ def compiled(function: Callable[..., Any], *static: Hashable) -> Any:
 
 def call_compiled(function: Callable[..., Any], static: Any, size: int, *inputs: Any) -> Any:
     """`function(*static, *inputs)` for one problem of `size` variables, which may be sharded."""
-    return compiled(keep_sharded, function, widest_split(inputs), size, static)(*inputs)
+    program = compiled(keep_sharded, function, widest_split(inputs), size, static)
+    return call_on_snapshot(program, *inputs)
 
 
 class Problem(NamedTuple):

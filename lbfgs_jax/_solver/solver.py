@@ -14,6 +14,7 @@ from lbfgs_jax._numerics import is_traced
 from lbfgs_jax._problem.backend import place
 from lbfgs_jax._problem.layout import Layout, read_start
 from lbfgs_jax._problem.objective import read_value, trace_objective
+from lbfgs_jax._problem.snapshot import call_on_snapshot, copy_limits
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.machine import Machine, State
 from lbfgs_jax._solver.options import Options
@@ -54,6 +55,7 @@ class Solver:
         history: int = 0,
         backend: Any = None,
     ) -> None:
+        bounds, constraints = copy_limits((bounds, constraints))
         self._options = Options(
             method, bounds, constraints, gtol, ftol, xtol, max_iterations, max_evaluations,
             has_aux, value_and_grad, history, backend,
@@ -63,7 +65,8 @@ class Solver:
         """The state before the first evaluation. An infeasible `x0` is projected."""
         x0 = read_start(x0)
         machine, limits, _ = self._options.set_up(Layout.of(x0))
-        return _call(_init, machine, place(x0, self._options.backend), limits)
+        start = lambda x0: _call(_init, machine, place(x0, self._options.backend), limits)
+        return call_on_snapshot(start, x0)
 
     def ask(self, state: State) -> Any:
         """The point to evaluate next; once the run has ended, the solution."""

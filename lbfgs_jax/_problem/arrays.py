@@ -1,0 +1,68 @@
+"""Telling what is an array, and reading one from pandas, xarray or whatever has `__array__`."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_array(value: Any) -> bool:
+    """Whether `value` is a JAX or NumPy array or scalar of numbers."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind in "biufcV" and not value.dtype.names  # V is bfloat16's kind
+    return isinstance(value, jax.Array)
+
+
+def is_table(value: Any) -> bool:
+    """Whether `value` offers an array that JAX does not take as it is, as a DataFrame does."""
+    if isinstance(value, np.ndarray):
+        return not is_array(value) and value.dtype.kind not in "SUT"  # strings are static
+    return hasattr(type(value), "__array__") and not isinstance(value, np.generic | jax.Array)
+
+
+def is_list_of_numbers(value: Any) -> bool:
+    """Whether `value` is a plain, possibly nested, list or tuple of numbers."""
+    return type(value) in (list, tuple) and all(
+        isinstance(item, numbers.Number) or is_list_of_numbers(item) for item in value
+    )
+
+
+def read_array(value: Any, name: str) -> Any:
+    """`value` as an array of numbers, in place where it can be. A missing entry is NaN."""
+    if isinstance(value, jax.Array):
+        return value
+    if is_table(value) and isinstance(getattr(value, "data", None), jax.Array):
+        return value.data  # xarray can label a traced array
+    try:
+        array = np.asanyarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` is no array: {error}") from error
+    if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
+        raise ValueError(
+            f"`{name}` is a masked array, and JAX has no masks. Fill it, as by `.filled(np.nan)`."
+        )
+    array = np.asarray(array)
+    if array.dtype == object:
+        array = _read_objects(array, name)
+    if not is_array(array):
+        raise TypeError(f"`{name}` must hold numbers, got dtype {array.dtype}.")
+    return array
+
+
+def _read_objects(array: np.ndarray, name: str) -> np.ndarray:
+    """pandas gives objects for nullable columns, and for booleans beside numbers."""
+
+    def read(item: Any) -> Any:
+        if item is None or type(item).__name__ == "NAType":
+            return np.nan
+        if isinstance(item, numbers.Number | np.bool_):
+            return item
+        raise TypeError(f"`{name}` must hold numbers, got {item!r}.")
+
+    entries = np.array([read(item) for item in array.flat]).reshape(array.shape)
+    return entries.astype(float) if entries.dtype == object else entries  # as of decimals
+
+
+def name_leaf(name: str, path: Any) -> str:
+    return name + jax.tree_util.keystr(path)
