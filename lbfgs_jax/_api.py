@@ -51,8 +51,8 @@ def minimize(
     Args:
         fun: Returns a real scalar.
         x0: A pytree of real or complex arrays, or a list of numbers.
-        args: Further arguments of `fun`; a non-tuple is one argument. Arrays and Python floats
-            are data, and the rest is static.
+        args: Further arguments of `fun`; a non-tuple is one argument. Arrays, Python floats
+            and whatever has `__array__` are data, and the rest is static.
         method: A name, or an object such as `LBFGS(memory=5)`.
         bounds: `Bounds`, SciPy's `Bounds`, a list of `(min, max)` tuples, or `(lower, upper)`.
         constraints: A `LinearConstraint`, SciPy's, or a list of them, over the flattened `x`.
@@ -216,9 +216,8 @@ def _place_and_solve(job: Job, problem: Problem, backend: Any, observer: Any) ->
         return _run_observed(job, problem, observer)
     job = dataclasses.replace(job, plan=dataclasses.replace(job.plan, observer=observer))
     run = lambda split, problem: solve(dataclasses.replace(job, split=split), problem).result
-    return solve_on_any_mesh(
-        run, backend if isinstance(backend, Mesh) else None, job.batch, problem
-    )
+    mesh = backend if isinstance(backend, Mesh) else None
+    return solve_on_any_mesh(run, mesh, job.batch, problem)
 
 
 def _run_observed(job: Job, problem: Problem, observer: Any) -> Result:

@@ -22,6 +22,7 @@ from lbfgs_jax._methods.base import Method
 from lbfgs_jax._methods.registry import choose_method
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.objective import read_args
+from lbfgs_jax._problem.snapshot import copy_limits
 from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.machine import Machine, State
 from lbfgs_jax._solver.options import Options
@@ -98,7 +99,7 @@ def scipy_method(
             fun, jac, read_args(args), lower, upper, eps, finite_diff_rel_step
         )
         tolerances = _read_tolerances(objective, tol, gtol, ftol, xtol, maxiter, maxfun)
-        limits, tolerances = jax.device_put((limits, tolerances))
+        limits, tolerances = jax.device_put((copy_limits(limits), tolerances))
 
     stopped, iterations = False, 0
     while int(state.status) == Status.RUNNING and not stopped:

@@ -52,15 +52,14 @@ def read_array(value: Any, name: str) -> Any:
 
 def _read_objects(array: np.ndarray, name: str) -> np.ndarray:
     """pandas gives objects for nullable columns, and for booleans beside numbers."""
-
-    def read(item: Any) -> Any:
-        if item is None or type(item).__name__ == "NAType":
-            return np.nan
-        if isinstance(item, numbers.Number | np.bool_):
-            return item
-        raise TypeError(f"`{name}` must hold numbers, got {item!r}.")
-
-    entries = np.array([read(item) for item in array.flat]).reshape(array.shape)
+    items = array.ravel().tolist()
+    kinds = dict.fromkeys(map(type, items))
+    missing = {kind for kind in kinds if kind.__name__ in ("NoneType", "NAType")}
+    for kind in kinds:
+        if kind not in missing and not issubclass(kind, numbers.Number | np.bool_):
+            example = next(item for item in items if type(item) is kind)
+            raise TypeError(f"`{name}` must hold numbers, got {example!r}.")
+    entries = np.array([np.nan if type(a) in missing else a for a in items]).reshape(array.shape)
     return entries.astype(float) if entries.dtype == object else entries  # as of decimals
 
 
