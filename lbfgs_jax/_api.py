@@ -11,14 +11,15 @@ from jax.sharding import Mesh
 
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.devices import solve_on_any_mesh
-from lbfgs_jax._batch.driver import Job, is_eager
+from lbfgs_jax._batch.driver import Job
 from lbfgs_jax._checks import check_count, check_flag
 from lbfgs_jax._implicit.rule import solve
 from lbfgs_jax._methods.base import Method
 from lbfgs_jax._problem.axes import read_axes
-from lbfgs_jax._problem.backend import place
+from lbfgs_jax._problem.backend import check_transfers, place
 from lbfgs_jax._problem.layout import Layout, read_start
-from lbfgs_jax._problem.objective import is_data, read_args, trace_objective
+from lbfgs_jax._problem.objective import read_args, trace_objective
+from lbfgs_jax._problem.snapshot import call_on_snapshot, is_eager
 from lbfgs_jax._progress import Bar, make_observer, solve_observed
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.options import Options
@@ -52,8 +53,8 @@ def minimize(
     Args:
         fun: Returns a real scalar.
         x0: A pytree of real or complex arrays, or a list of numbers.
-        args: Further arguments of `fun`; a non-tuple is one argument. Arrays and Python floats
-            are data, and the rest is static.
+        args: Further arguments of `fun`; a non-tuple is one argument. Arrays, Python floats
+            and whatever has `__array__` are data, and the rest is static.
         method: A name, or an object such as `LBFGS(memory=5)`.
         bounds: `Bounds`, SciPy's `Bounds`, a list of `(min, max)` tuples, or `(lower, upper)`.
         constraints: A `LinearConstraint`, SciPy's, or a list of them, over the flattened `x`.
@@ -193,37 +194,46 @@ def _set_up(
     machine, limits, tolerances = options.set_up(layout, objective.resolution, size)
     x_scale = read_x_scale(options.x_scale, layout, size)
     problem = Problem(x0, data, limits, tolerances, x_scale)
+    if options.backend is None:
+        check_transfers((x0, args))
 
     batch = Batch.single(problem)
     if size is not None:
-        data_varies = [own for leaf, own in zip(jax.tree.leaves(args), arg_varies) if is_data(leaf)]
-        data_varies = [False] * (len(data) - len(data_varies)) + data_varies
+        data_varies = objective.batched(data)
         varies = start_varies, data_varies, limits.batched(layout), [False] * len(tolerances)
         batch = batch.nest(size, jax.tree.leaves((varies, batched_x_scale(x_scale, layout))))
-    leading = [any(axes) for axes in batch.varies]
-    return Job(Plan(machine, objective), batch), place(problem, options.backend, leading)
+    return Job(Plan(machine, objective), batch), problem
 
 
 def _run(job: Job, problem: Problem, backend: Any, observer: Any, bar: Bar | None) -> Result:
+    run = lambda problem: _place_and_solve(job, problem, backend, observer)
     try:
-        if observer is not None and job.batch.size and is_eager(problem):
-            return _run_observed(job, problem, observer)
-        job = dataclasses.replace(job, plan=dataclasses.replace(job.plan, observer=observer))
-        run = lambda split, problem: solve(dataclasses.replace(job, split=split), problem).result
-        mesh = backend if isinstance(backend, Mesh) else None
-        return solve_on_any_mesh(run, mesh, job.batch, problem)
+        with jax.transfer_guard("allow"):  # tolerances and windows are no transfers of the caller's
+            # A callback may write to the inputs while the call still reads them.
+            return call_on_snapshot(run, problem, must_copy=observer is not None)
     finally:
         if bar is not None:
             bar.close()
 
 
+def _place_and_solve(job: Job, problem: Problem, backend: Any, observer: Any) -> Result:
+    problem = place(problem, backend, [any(axes) for axes in job.batch.varies])
+    if observer is not None and job.batch.size and is_eager(problem):
+        return _run_observed(job, problem, observer)
+    job = dataclasses.replace(job, plan=dataclasses.replace(job.plan, observer=observer))
+    run = lambda split, problem: solve(dataclasses.replace(job, split=split), problem).result
+    mesh = backend if isinstance(backend, Mesh) else None
+    return solve_on_any_mesh(run, mesh, job.batch, problem)
+
+
 def _run_observed(job: Job, problem: Problem, observer: Any) -> Result:
+    plan = job.plan.first_order()
     if not job.batch.shape:
-        return solve_observed(job.plan, problem, observer)
+        return solve_observed(plan, problem, observer)
     results = []
     for index in range(job.batch.size):
         one = job.batch.map(lambda rows: rows[index], lambda leaf: leaf, problem)  # noqa: B023
-        results.append(solve_observed(job.plan, one, observer))
+        results.append(solve_observed(plan, one, observer))
         if job.on_solved is not None:
             job.on_solved(1)
     return jax.device_put(jax.tree.map(lambda *rows: np.stack(rows), *results))

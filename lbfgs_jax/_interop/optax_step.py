@@ -13,9 +13,10 @@ from lbfgs_jax._constraints.limits import Limits
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._interop import loss
 from lbfgs_jax._methods.base import Method
-from lbfgs_jax._numerics import epsilon
+from lbfgs_jax._numerics import epsilon, is_traced
 from lbfgs_jax._problem.layout import Layout, read_start
 from lbfgs_jax._problem.objective import read_value
+from lbfgs_jax._problem.snapshot import copy_limits
 from lbfgs_jax._solver.machine import Machine, State
 from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.run import Plan, Problem, call_compiled
@@ -70,7 +71,7 @@ def as_optax(
     if bounds is not None and method == "lbfgs":
         method = "lbfgsb"
     # The caller's loop decides when to stop.
-    options = Options(method, bounds, gtol=0.0, max_iterations=float("inf"))
+    options = Options(method, copy_limits(bounds), gtol=0.0, max_iterations=float("inf"))
 
     def init(params: Any) -> OptaxState:
         params = read_start(params, "params")
@@ -98,6 +99,7 @@ def as_optax(
         if value is not None and grad is not None:
             given = read_value(value, "`value` must be"), layout.read_like(grad, "grad")
         problem = Problem(params, data, limits, tolerances)
+        objective = objective if is_traced((state, problem, given)) else objective.first_order()
         return call_compiled(
             _update, (Plan(machine, objective),), layout.size, state, problem, given
         )

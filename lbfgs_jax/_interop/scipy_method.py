@@ -22,6 +22,7 @@ from lbfgs_jax._methods.base import Method
 from lbfgs_jax._methods.registry import choose_method
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.objective import read_args
+from lbfgs_jax._problem.snapshot import copy_limits
 from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.guard import Guard, Vigil
 from lbfgs_jax._solver.machine import Machine, State
@@ -100,7 +101,7 @@ def scipy_method(
             fun, jac, read_args(args), lower, upper, eps, finite_diff_rel_step, maxfun
         )
         tolerances = _read_tolerances(objective, tol, gtol, ftol, xtol, maxiter, maxfun)
-        limits, tolerances = jax.device_put((limits, tolerances))
+        limits, tolerances = jax.device_put((copy_limits(limits), tolerances))
         guard = Guard(machine, _ERROR_OF_DIFFERENCES if objective.uses_differences else 0.0)
         state, vigil = compiled(_start, guard)(x0, limits, tolerances)
 

@@ -2,8 +2,6 @@
 
 import dataclasses
 import functools
-import types
-import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,20 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lbfgs_jax._problem.fingerprint import fingerprint, is_plain_tree
-from lbfgs_jax._problem.layout import Layout, is_array
+from lbfgs_jax._problem.arrays import is_array, is_table, read_array
+from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.program import (
     Program,
-    Same,
     has_fresh_rules,
     lift_constants,
     trace_apart_from_mesh,
 )
-
-# For each living function that has a fingerprint: all that its last trace read, and that trace.
-_LAST_TRACES: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
-# JAX traces this again when a setting changes that matters to any trace.
-_WITNESS = jax.jit(lambda: None)
+from lbfgs_jax._problem.structure import ignore_rules, rules_by_derivative, rules_by_identity
+from lbfgs_jax._problem.tables import trace_with_tables
 
 
 def is_data(leaf: Any) -> bool:
@@ -60,6 +54,16 @@ class Objective:
         (value, aux), gradient = jax.value_and_grad(self.value_and_aux, has_aux=True)(x, data)
         return value, gradient, aux
 
+    def first_order(self) -> "Objective":
+        """For code that differentiates it no further: quicker to compare, and equal more often."""
+        if not self.has_gradient:
+            return self
+        return dataclasses.replace(self, program=Program(self.program.jaxpr, ignore_rules))
+
+    def batched(self, data: Sequence[Any]) -> list[bool]:
+        """Which of `data` lead with a batch axis."""
+        return [np.ndim(leaf) > var.aval.ndim for leaf, var in zip(data, self.program.jaxpr.invars)]
+
     def empty_aux(self) -> Any:
         """Zeros in the shape of aux."""
         aux = self.outputs.unflatten(self.program.jaxpr.outvars)[2]
@@ -85,37 +89,22 @@ def trace_objective(
     """
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, got {fun!r}.")
-    leaves, structure = jax.tree.flatten(args)
-    places = [place for place, leaf in enumerate(leaves) if is_data(leaf)]
-    shapes = {place: _describe(leaves[place], bool(batched and batched[place])) for place in places}
-    static = [None if place in shapes else leaf for place, leaf in enumerate(leaves)]
-    inputs = layout, structure, shapes, has_aux, value_and_grad
-
-    # A trace takes as long as a thousand small solves, so it is reused where that is safe.
-    is_plain = type(fun) in (types.FunctionType, functools.partial)
-    is_plain = is_plain and is_plain_tree(structure) and is_plain_tree(layout.tree)
-    marks = fingerprint((fun, *static)) if is_plain else None
-    if marks is None:
-        objective, constants = _trace(fun, static, *inputs)
-    else:
-        key = marks, inputs, Same(_WITNESS.trace().jaxpr)
-        last = _LAST_TRACES.get(fun)
-        if last is None or last[0] != key:
-            last = _LAST_TRACES[fun] = key, _trace(fun, static, *inputs)
-        objective, constants = last[1]
-    return objective, constants + [leaves[place] for place in places]
+    trace = functools.partial(_trace, fun, layout, has_aux, value_and_grad)
+    return trace_with_tables(trace, args, batched)
 
 
 def _trace(
     fun: Callable[..., Any],
-    static: list[Any],
     layout: Layout,
-    structure: Any,
-    shapes: dict[int, Any],
     has_aux: bool,
     value_and_grad: bool,
+    args: tuple[Any, ...],
+    batched: list[bool],
 ) -> tuple[Objective, list[Any]]:
-    """Each leaf of `args` is in `shapes`, by its place, or else in `static`."""
+    leaves, structure = jax.tree.flatten(args)
+    places = [place for place, leaf in enumerate(leaves) if is_data(leaf)]
+    shapes = {place: _describe(leaves[place], batched[place]) for place in places}
+    static = [None if place in shapes else leaf for place, leaf in enumerate(leaves)]
 
     def call(data: dict[int, Any], x: Any) -> tuple[Array, Any, Any]:
         filled = structure.unflatten(data.get(place, leaf) for place, leaf in enumerate(static))
@@ -124,7 +113,8 @@ def _trace(
         except jax.errors.TracerArrayConversionError as error:
             raise TypeError(
                 "`fun` turns a traced array into a NumPy one. Write it with `jax.numpy`, or drive "
-                "a NumPy objective by `scipy_method` or `Solver.ask` and `tell`."
+                "a NumPy objective by `scipy_method` or `Solver.ask` and `tell`. Arithmetic with "
+                "a pandas object does so too: pass it in `args`, or use `jnp.asarray` on it."
             ) from error
         return _read_output(output, layout, has_aux, value_and_grad)
 
@@ -135,24 +125,27 @@ def _trace(
     def trace(function: Callable[..., Any], has_gradient: bool) -> tuple[Program, list[Any], Any]:
         anew = lambda *inputs: function(*inputs)  # JAX remembers the trace of a function it knows
         closed, outputs = trace_apart_from_mesh(anew, shapes, layout.describe())
-        return *lift_constants(closed, ignore_rules=has_gradient), outputs
+        describe_rules = rules_by_derivative if has_gradient else rules_by_identity
+        return *lift_constants(closed, describe_rules), outputs
 
     has_gradient = value_and_grad
     program, constants, outputs = trace(call, has_gradient)
     retrace = lambda: trace(call, False)[0]
     if not has_gradient and (program.has_reverse_rule or has_fresh_rules(program, retrace)):
-        # Such rules cannot be compared, but the gradient that they produce can. Tracing it
-        # takes five times as long, so other objectives go without.
+        # Such rules are compared by the gradient that they produce. Tracing it takes five
+        # times as long, so other objectives go without.
         (program, constants, outputs), has_gradient = trace(call_with_gradient, True), True
     resolution = max(layout.resolution, float(jnp.finfo(outputs[0].dtype).eps))
     objective = Objective(program, jax.tree.structure(outputs), layout, has_gradient, resolution)
-    return objective, constants
+    return objective, constants + [leaves[place] for place in places]
 
 
 def read_value(value: Any, requirement: str) -> Any:
     """Check that `value` is a real scalar; `requirement` opens the error and names its source."""
     if isinstance(value, int | float | complex):
         value = np.asarray(value)
+    if np.ma.isMaskedArray(value) or (is_table(value) and not np.shape(value)):
+        value = read_array(value, "value")
     if not is_array(value):
         hint = " For a pair, set `has_aux` or `value_and_grad`." if type(value) is tuple else ""
         raise TypeError(f"{requirement} a real scalar, got {type(value).__name__}.{hint}")

@@ -30,6 +30,7 @@ LARGEST_SURVEYED = 500  # variables
 _LONG_RUN = 12, 40  # evaluations for each variable, and beyond: a survey adds little to these
 _SURVEY_COST = 10  # evaluations for each variable that a budget must have left, to spare a survey
 _INSETS = 1e-2, 1e-4, 1e-6  # of a variable's size, by which a start may be moved off its limits
+_STRUGGLE = 3  # evaluations an iteration
 _NEVER = 2**31 - 1
 
 # What the guard is doing: leaving the machine alone, or choosing the trials in its place.
@@ -249,7 +250,10 @@ class Guard:
     ) -> tuple[Course, Array, Array, Array]:
         """The course, the point to evaluate next, the status, and whether to start afresh."""
         log, x, opens = course.log, site.here.x, course.task == _OPENING
-        checks = log.checks.replace(ending=jnp.where(opens, state.status, log.checks.ending))
+        struggles = (state.iterations > 0) & (state.evaluations > _STRUGGLE * state.iterations)
+        checks = select(
+            opens, log.checks.replace(ending=state.status, struggles=struggles), log.checks
+        )
         begin = lambda: (Survey.of(x.dtype, variable=-1), jnp.zeros_like(x))
         read = lambda: survey.read(log.survey, log.curvatures, site, trial, log.checks.rounds == 0)
         found, curvatures = lax.cond(opens, begin, read)
@@ -274,9 +278,7 @@ class Guard:
             state.evaluations > self._long_run,
             state.optimality <= tolerances.gtol,
         )
-        struggles = state.evaluations - 10 * site.here.x.size > 2 * state.iterations + 20
-        struggles &= state.iterations > 0
-        status, checks = review.judge(found, checks, site, sticks, is_strict, is_level, struggles)
+        status, checks = review.judge(found, checks, site, sticks, is_strict, is_level)
         is_urgent = asks | (due == 0) | (state.iterations == 0)
         (restarts,) = decided(
             (status == Status.RUNNING) & (is_urgent | review.is_uneven(curvatures, site, units))

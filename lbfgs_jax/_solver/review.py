@@ -23,6 +23,7 @@ class Checks(Record):
     """The endings that surveys have checked."""
 
     ending: Array  # the one in question, or `RUNNING` for a survey that only measures the units
+    struggles: Array  # 1 if the searches before it took many trials each
     rounds: Array
     value: Array  # at the last round
     descent: Array
@@ -41,7 +42,6 @@ def judge(
     sticks: Yardsticks,
     is_strict: Array,
     is_level: Array,
-    struggles: Array,
 ) -> tuple[Array, Checks]:
     """The status, which is `RUNNING` if a fresh run may do better. `is_level` is for `gtol`."""
     gain, value, rounds = found.gain + site.slopes.slack_gain, site.here.value, checks.rounds
@@ -57,7 +57,7 @@ def judge(
     succeeds, fails = decided(
         asks & is_sure & ((gain <= negligible) | (is_stuck & is_blurred)),
         (asks & (is_stuck | (rounds + 1 >= _MOST_ROUNDS)))
-        | ((asks | struggles) & (found.contradictions > 0)),
+        | ((asks | (checks.struggles > 0)) & (found.contradictions > 0)),
     )
     status = first_that_holds(
         (succeeds & is_level, Status.CONVERGED),

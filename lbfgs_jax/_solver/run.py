@@ -13,6 +13,7 @@ from lbfgs_jax._constraints.limits import Limits
 from lbfgs_jax._numerics import select, with_standard_promotion
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._problem.shards import keep_sharded, widest_split
+from lbfgs_jax._problem.snapshot import call_on_snapshot
 from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.guard import Guard
 from lbfgs_jax._solver.machine import Machine, State
@@ -29,7 +30,8 @@ def compiled(function: Callable[..., Any], *static: Hashable) -> Any:
 
 def call_compiled(function: Callable[..., Any], static: Any, size: int, *inputs: Any) -> Any:
     """`function(*static, *inputs)` for one problem of `size` variables, which may be sharded."""
-    return compiled(keep_sharded, function, widest_split(inputs), size, static)(*inputs)
+    program = compiled(keep_sharded, function, widest_split(inputs), size, static)
+    return call_on_snapshot(program, *inputs)
 
 
 class Problem(NamedTuple):
@@ -66,6 +68,10 @@ class Plan:
     # Called on the host after each iteration with the result so far; True stops the run.
     observer: Any = None
     keeps_memory: bool = False  # to precondition the linear solve of a derivative
+
+    def first_order(self) -> "Plan":
+        """For a loop that is not differentiated: see `Objective.first_order`."""
+        return dataclasses.replace(self, objective=self.objective.first_order())
 
     def begin(self, problem: Problem) -> Run:
         layout = self.machine.layout
