@@ -57,8 +57,11 @@ def land(projection: Projection, x: Array, room: Room) -> tuple[Array, Array]:
     return jnp.where(helps, refined, point), projection.solved & is_feasible
 
 
-def nearest_point(x: Array, room: Room) -> tuple[Array, Array]:
-    """The feasible point nearest to `x`, and whether there is one."""
+def nearest_point(x: Array, room: Room, held: Basis | None = None) -> tuple[Array, Array]:
+    """The feasible point nearest to `x`, and whether there is one.
+
+    `held` is a Euclidean basis to start from.
+    """
     widenings = jnp.asarray(_WIDENINGS, x.dtype)
 
     def is_unsettled(carry: tuple[Array, Array, Array]) -> Array:
@@ -71,7 +74,7 @@ def nearest_point(x: Array, room: Room) -> tuple[Array, Array]:
     def approach(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point, _, rounds = carry
         wider = room.widened(widenings[rounds] * rounding_level(x) * room.sizes(point))
-        projection = project(euclidean_basis(x), wider.around(point), jnp.zeros_like(x))
+        projection = project(held or euclidean_basis(x), wider.around(point), jnp.zeros_like(x))
         return *land(projection, point, wider), rounds + 1
 
     return lax.while_loop(is_unsettled, approach, (x, jnp.asarray(True), jnp.int32(0)))[:2]

@@ -75,8 +75,8 @@ class Method(abc.ABC):
     def inverse_hessian(self, state: Any, vector: Array) -> Array:
         """The method's estimate of the inverse Hessian, applied to `vector`."""
 
-    def nearest_feasible(self, x: Array, region: Region) -> tuple[Array, Array]:
-        """The feasible point nearest to `x`, and whether there is one."""
+    def nearest_feasible(self, x: Array, region: Region, state: Any) -> tuple[Array, Array]:
+        """The feasible point nearest to `x`, and whether there is one. `state` may be None."""
         return region.clip(x), jnp.asarray(True)
 
     def optimality(self, state: Any, here: Point, region: Region, factor: Any) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._constraints import feasibility
-from lbfgs_jax._constraints.basis import Basis, euclidean_basis
+from lbfgs_jax._constraints.basis import Basis, euclidean_basis, release_all
 from lbfgs_jax._constraints.feasibility import Stationarity
 from lbfgs_jax._constraints.projection import project
 from lbfgs_jax._constraints.region import Region
@@ -84,10 +84,10 @@ class FeasibleMethod(Method):
             stationarity=Stationarity(euclidean_basis(x), zeros, zeros),
         )
 
-    def nearest_feasible(self, x: Array, region: Region) -> tuple[Array, Array]:
+    def nearest_feasible(self, x: Array, region: Region, state: Any) -> tuple[Array, Array]:
         if not region.has_rows:
-            return super().nearest_feasible(x, region)
-        return feasibility.nearest_point(x, Room.of(region, x))
+            return super().nearest_feasible(x, region, state)
+        return feasibility.nearest_point(x, Room.of(region, x), state and state.stationarity.basis)
 
     def judge(self, state: FeasibleState, here: Point, trial: Point, noise: Array) -> Verdict:
         change, slope = trial.value - here.value, state.segment.slope_at(here, trial)
@@ -103,7 +103,9 @@ class FeasibleMethod(Method):
         def new_search(state: FeasibleState) -> FeasibleState:
             room = Room.of(region, here.x)
             around = room.around(here.x)
-            measured = feasibility.measure_stationarity(state.stationarity.basis, around, here.grad)
+            # A fresh start may be in other units, where the rows have other normals.
+            basis = release_all(state.stationarity.basis, turn.anchor & turn.forget)
+            measured = feasibility.measure_stationarity(basis, around, here.grad)
             return self.begin_search(state._replace(stationarity=measured), turn, room)
 
         def same_search(state: FeasibleState) -> FeasibleState:

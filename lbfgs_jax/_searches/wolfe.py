@@ -1,13 +1,15 @@
 """A strong Wolfe line search that takes one evaluation per tick.
 
 Trial steps follow Moré and Thuente, "Line search algorithms with guaranteed sufficient
-decrease" (1994). Three departures:
+decrease" (1994). Four departures:
 
 - A trial that is NaN or infinite closes the bracket, and the search backs off.
 - A change of value within rounding is replaced by the trapezoid estimate from the two slopes.
   Sufficient decrease then becomes the approximate Wolfe condition of Hager and Zhang (2005).
 - A trial without sufficient decrease always closes the bracket, in place of the paper's
   auxiliary function.
+- A trial that gives up nearly all of an earlier one's decrease is refused, however flat: it has
+  jumped over a well onto a plateau.
 """
 
 from typing import NamedTuple
@@ -20,6 +22,7 @@ from lbfgs_jax._numerics import epsilon, safe_divide
 from lbfgs_jax._searches.interpolation import cubic_minimiser, denoise
 
 _DECREASE = 1e-4  # share of the promised decrease that a step must deliver
+_KEPT = 0.1  # share of an earlier trial's decrease that a step must keep
 _MOST_TRIALS = 24
 _LEAST_GROWTH, _MOST_GROWTH = 1.1, 4.0  # of the last stride, before a bracket exists
 _SHRINK = 0.66  # a bracket must shrink this much in two trials, or it is halved
@@ -64,7 +67,8 @@ def judge(
     `curvature` is the share of the first slope that may remain. The `weak` condition sets no
     limit on a rising slope.
     """
-    decreased = _has_decreased(search, denoise(change, search.step, (search.slope, slope), noise))
+    estimate = denoise(change, search.step, (search.slope, slope), noise)
+    decreased = _has_decreased(search, estimate) & (estimate <= _KEPT * search.best[1] + noise)
     flattened = (-slope if weak else jnp.abs(slope)) <= -curvature * search.slope
     blocked = (search.step >= search.max_step) & (slope < 0)
     # The trial after the last is a return to `best`, which is taken as it is.

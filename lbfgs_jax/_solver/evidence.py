@@ -19,6 +19,7 @@ from lbfgs_jax._numerics import dot, epsilon, norm, safe_divide
 _FALL = 1e-2  # of its steepest, that a slope must have fallen to: at a kink it never does
 _LOCAL = 0.1  # a step that spends more than this share of a yardstick saw the curvature elsewhere
 _VANISHED = 1e-3  # of its largest size, below which a variable counts as zero
+_PROMISE = 3  # times a negligible gain, that the method itself may still expect
 _CREDIT = 1e3  # a proof lapses once later steps have taken this many tolerances off the value
 
 
@@ -51,29 +52,37 @@ class Slopes(NamedTuple):
 class Yardsticks(NamedTuple):
     """Three amounts of the objective that a gain can be small beside.
 
-    Each can be far too large, and each can be zero at a sound solution. So a gain must be small
-    beside the least, or tiny beside the middle one.
+    Each can be far too large, so a gain must be small beside the least. Since the first two can be
+    zero at a sound solution, a gain is also negligible at the level of rounding.
     """
 
     value: Array  # too large with an offset, zero at a minimum of zero
     descent: Array  # too large from a far start, zero from the solution
     stiffness: Array  # sum(H_ii x_i^2): too large with an offset in x
 
-    def least_and_middle(self) -> tuple[Array, Array]:
-        low, high = jnp.minimum(self.value, self.descent), jnp.maximum(self.value, self.descent)
-        return jnp.minimum(low, self.stiffness), lax.clamp(low, self.stiffness, high)
+    @property
+    def least(self) -> Array:
+        return jnp.minimum(jnp.minimum(self.value, self.descent), self.stiffness)
 
-    def negligible(self, resolution: float, is_strict: Array) -> Array:
+    @property
+    def nonzero(self) -> Array:
+        """The least, but for the one of the first two that may be zero."""
+        return jnp.minimum(jnp.maximum(self.value, self.descent), self.stiffness)
+
+    def small(self, precision: float, is_strict: Array) -> Array:
         """A gain that is not worth going on for.
 
         Along a narrow valley the variables gain far more together than each alone. A long run
-        is the sign of one, and `is_strict` then asks for all that rounding allows.
+        is the sign of one, and `is_strict` then asks for nearly all that rounding allows.
         """
-        least, middle = self.least_and_middle()
-        rounding = 10 * resolution**2
-        small = jnp.where(is_strict, max(100 * rounding, 1e-20), max(resolution / 2, 1e-13))
-        tiny = jnp.where(is_strict, rounding, max(rounding, 1e-22))
-        return jnp.maximum(small * least, tiny * middle)
+        strict, usual = max(1e3 * precision**2, 1e-20), max(precision / 2, 1e-13)
+        return jnp.where(is_strict, min(strict, usual), usual) * self.least
+
+    def tiny(self, precision: float, is_strict: Array) -> Array:
+        """A gain at the level of rounding in x, or at the end of a long way down to zero."""
+        share = jnp.where(is_strict, 10 * precision**2, max(10 * precision**2, 1e-22))
+        vanished = jnp.minimum(precision**2.75 * self.descent, 1e-5 * self.stiffness)
+        return jnp.maximum(share * self.nonzero, vanished)
 
 
 class Evidence(NamedTuple):
@@ -109,11 +118,15 @@ def weigh(
     before: Point,
     here: Point,
     slopes: Slopes,
-    resolution: float,
+    ahead: Array,
+    precision: float,
     is_strict: Array,
     lengths: Any,
 ) -> tuple[Evidence, Array]:
-    """Take in a move. Also returns whether only variables without any slope lack a proof."""
+    """Take in a move, after which the method would step to `ahead`.
+
+    Also returns whether only variables without any slope lack a proof.
+    """
     step, by_variable = here.x - before.x, evidence.steepest.ndim > 0
     slopes_before = before.grad if evidence.slopes is None else evidence.slopes
     energy = dot(step, here.grad - before.grad)
@@ -137,14 +150,25 @@ def weigh(
     sticks = Yardsticks(jnp.abs(here.value), evidence.descent, stiffness)
     root, (last, older) = change * per_root, evidence.roots
     if by_variable:
-        least, middle = sticks.least_and_middle()
-        is_local = jnp.maximum(energy, spent) <= jnp.maximum(_LOCAL * least, _LOCAL**7 * middle)
+        local = jnp.maximum(_LOCAL * sticks.least, _LOCAL**7 * sticks.nonzero)
+        is_local = jnp.maximum(energy, spent) <= local
         root, last, older = (jnp.where(is_local, roots, 0) for roots in (root, last, older))
     roots = jnp.maximum(root, jnp.maximum(last, older))
 
     shares = jnp.where(slope == 0, 0, jnp.where(evidence.has_fallen(slope), slope / roots, jnp.inf))
-    negligible = sticks.negligible(resolution, is_strict)
-    is_settled = jnp.sum(shares * shares) + slopes.slack_gain <= negligible
+    # A tiny gain may be all that a valley shows, until the method has taken a step along it.
+    gain, tiny = jnp.sum(shares * shares) + slopes.slack_gain, sticks.tiny(precision, is_strict)
+    small = sticks.small(precision, is_strict)
+    negligible = jnp.maximum(
+        small,
+        jnp.where(
+            (spent <= _CREDIT * tiny) & (sticks.value <= _CREDIT**2 * tiny) | (spent <= tiny),
+            tiny,
+            0,
+        ),
+    )
+    promised = jnp.abs(dot(slopes.free, ahead - here.x))
+    is_settled = (gain == 0) | (jnp.maximum(gain, promised / _PROMISE) <= negligible)
     is_seen = jnp.all((roots > 0) | slopes.is_held) if by_variable else True
     granted = jnp.maximum(_CREDIT * negligible, jnp.finfo(step.dtype).tiny)
     credit = jnp.where(is_settled & is_seen, granted, evidence.credit - spent)

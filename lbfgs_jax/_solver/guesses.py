@@ -21,7 +21,8 @@ def first_lengths(x0: Array, region: Region) -> Array:
         sizes = _fill_from_limits(sizes, region)
     largest = max_abs(sizes)
     is_odd = (largest > _ORDINARY) | ((largest > 0) & (largest < 1 / _ORDINARY))
-    lengths = jnp.full_like(x0, jnp.where(is_odd, largest, 1))
+    # Other variables may be far smaller than the largest, and too short a first step is safe.
+    lengths = jnp.full_like(x0, jnp.where(is_odd, largest / jnp.where(largest > 1, 32, 4), 1))
     if region.has_rows:
         own = jnp.where(sizes > 0, sizes, lengths)
         is_idle = jnp.all(region.rows == 0, axis=0)
@@ -60,7 +61,8 @@ def first_step_is_odd(start: Point, trial: Point) -> Array:
     response = jnp.maximum(
         jnp.abs(start.grad) * (1 / max_abs(start.grad)), jnp.abs(change) * (1 / max_abs(change))
     )
-    faint = jnp.sum((response > 0) & (response < _FAINT), dtype=jnp.int32)
+    # Among many variables the strongest stands out by chance, and a survey costs more.
+    faint = jnp.sum((response > 0) & (response < _FAINT * min(4 / step.size, 1)), dtype=jnp.int32)
     is_uneven = faint >= max(step.size // 8, 1)
     if step.size > _FEW:
         return is_uneven

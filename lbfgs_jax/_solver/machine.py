@@ -110,11 +110,17 @@ class Machine:
             watch=stall.start(state.optimality),
         )
 
-    def nearest_feasible(self, x: Array, region: Region, units: Units) -> tuple[Array, Array]:
-        """The feasible point that is nearest to `x` in `units`, and whether there is one."""
+    def nearest_feasible(
+        self, x: Array, region: Region, units: Units, near: State | None = None
+    ) -> tuple[Array, Array]:
+        """The feasible point that is nearest to `x` in `units`, and whether there is one.
+
+        The search begins with the constraints that hold the iterate of `near`.
+        """
         exists = jnp.asarray(True)
         if region.has_rows:
-            nearest, exists = self.method.nearest_feasible(units.of_x(x), units.of_region(region))
+            scaled = units.of_x(x), units.of_region(region)
+            nearest, exists = self.method.nearest_feasible(*scaled, near and near.method)
             x = units.to_x(nearest, x, region)
         return region.clip(self.layout.round(x)), exists
 

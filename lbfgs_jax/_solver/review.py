@@ -45,8 +45,10 @@ def judge(
 ) -> tuple[Array, Checks]:
     """The status, which is `RUNNING` if a fresh run may do better. `is_level` is for `gtol`."""
     gain, value, rounds = found.gain + site.slopes.slack_gain, site.here.value, checks.rounds
-    negligible = sticks.negligible(site.precision, is_strict)
-    is_sure = (found.lead_offset == 0) & (found.doubts == 0)
+    negligible = jnp.maximum(*(f(site.precision, is_strict) for f in (sticks.small, sticks.tiny)))
+    # Far out on an endless slope, as of -log(x), it is underflow that leaves nothing to gain.
+    is_in_range = jnp.all(site.here.x * site.here.x < jnp.inf)
+    is_sure = (found.lead_offset == 0) & (found.doubts == 0) & is_in_range
     # Rounding may keep the gain from being negligible. Then a fresh run must have got no further.
     rounding = (_SPACINGS * site.resolution) ** 2 * sticks.stiffness
     crept = sticks.descent - checks.descent > 100 * (gain + negligible)
@@ -62,7 +64,6 @@ def judge(
     status = first_that_holds(
         (succeeds & is_level, Status.CONVERGED),
         (succeeds, Status.PRECISION_LIMIT),
-        (fails & (checks.ending == Status.NONFINITE), Status.NONFINITE),
         (fails, Status.SEARCH_FAILED),
     )
     return status, checks.replace(
@@ -73,9 +74,10 @@ def judge(
 
 
 def is_uneven(curvatures: Array, site: Site, units: Units) -> Array:
-    """Whether the curvatures are far from equal in `units`."""
+    """Whether the curvatures are far from equal in `units`, or so faint that they may underflow."""
     in_units = jnp.where(site.slopes.is_held, 0, curvatures * units.lengths * units.lengths)
-    return jnp.any((in_units > 0) & (_UNEVEN * in_units < jnp.max(in_units)))
+    least = jnp.maximum(jnp.max(in_units) / _UNEVEN, _UNEVEN**-2 / units.weight)
+    return jnp.any((in_units > 0) & (in_units < least))
 
 
 def even_units(

@@ -21,8 +21,10 @@ from lbfgs_jax._solver.evidence import Evidence, Slopes
 _FIRST_SHARE = 1e-2  # of a variable's size, that its first probe moves it
 _BEND = 0.25  # of the slope, by which it must change along a probe
 _STEEP = 8  # times the slope, which it changes by across a smooth minimiser but not across a kink
-_SHRINK, _LEAST_GROWTH, _MOST_GROWTH, _FLAT_GROWTH = 0.1, 2.0, 1e3, 1e2
-_MOST_TRIES, _MOST_UNBRACKETED, _MOST_FLAT = 24, 8, 4
+_SHRINK, _LEAST_GROWTH, _MOST_GROWTH = 0.1, 2.0, 1e3
+_MOST_TRIES = 24
+_TRIES_IN_VAIN = 3  # along a variable that only rises or stays level; twice this if it has no size
+_UNSIZED = 1e-7  # of the guess, for a variable that has neither a size nor a slope
 
 
 class Survey(Record):
@@ -104,18 +106,19 @@ def read(
     energy = jnp.where(is_bent, jnp.abs(rise), jnp.maximum(-slope, 0))
     is_measured = (jnp.arange(step.size, dtype=step.dtype) == survey.variable) & fits
     curvatures = jnp.where(
-        is_measured & (reached > spacing) & (energy > 0), energy / reached**2, curvatures
+        is_measured & (reached > spacing) & (energy > 0), energy / reached / reached, curvatures
     )
 
     length, side = jnp.abs(survey.offset), jnp.sign(survey.offset)
     short, long = jnp.where(fits, length, was_short), jnp.where(fits, was_long, length)
     # At an inflection the slope changes with the square of the length.
     growth = jnp.clip(jnp.minimum(newton, 4 * jnp.sqrt(newton)), _LEAST_GROWTH, _MOST_GROWTH)
-    longer = length * jnp.where(is_flat, _FLAT_GROWTH, growth)
+    longer = length * jnp.where(is_flat, _MOST_GROWTH, jnp.where(slope == 0, 1 / _SHRINK, growth))
     way_back = own(site.start - here.x) * side  # a plateau is left the way it was entered
     longer = jnp.where(way_back > 1.5 * length, jnp.minimum(longer, way_back), longer)
     between = long * jnp.where(short > 0, jnp.sqrt(short / long), _SHRINK)
-    most = jnp.where(long < jnp.inf, _MOST_TRIES, jnp.where(is_flat, _MOST_FLAT, _MOST_UNBRACKETED))
+    is_vain = (long == jnp.inf) & (is_flat | (slope > 0))
+    most = jnp.where(is_vain, _TRIES_IN_VAIN * (1 + (own(site.evidence.extent) == 0)), _MOST_TRIES)
     # Only a wrong gradient misses by the same share along two straight probes of unequal length.
     mismatch = jnp.where(~fits & (jnp.abs(rise) < _BEND * fall), change / (slope + rise / 2), 1)
     contradicts = jnp.abs(mismatch - survey.mismatch) < 0.2 * jnp.abs(mismatch - 1)
@@ -150,26 +153,23 @@ def read(
 
 def move_on(survey: Survey, site: Site) -> Survey:
     """Book the last variable's findings, and aim at the next variable that can move."""
-    x, region, turns = (
-        site.here.x,
-        site.region,
-        (survey.other_side != 0) & (survey.lead_offset == 0),
-    )
+    x, region = site.here.x, site.region
+    turns = (survey.other_side != 0) & (survey.lead_offset == 0)
     variable = survey.variable + ~turns
     if region.has_bounds:
         numbers = jnp.arange(x.size, dtype=x.dtype)
         is_due = (numbers >= variable) & (region.lower < region.upper)
         variable = jnp.min(jnp.where(is_due, numbers, x.size))
     own = _entry_of(variable, x.size)
-    position, slope, size = own(x), own(site.slopes.free), own(site.sizes)
+    position, slope, size = own(x), own(site.slopes.along_rows), own(site.sizes)
     goes_up = jnp.where(slope != 0, slope < 0, own(site.start) >= position)
     if region.has_bounds:
         goes_up = (goes_up & (position < own(region.upper))) | (position <= own(region.lower))
     # A zero has no size. Too short a probe is safe, but a long one may find another basin.
     cautious = _FIRST_SHARE * jnp.abs(site.here.value / slope)
-    size = jnp.where(
-        (own(site.evidence.extent) == 0) & (cautious > 0) & (cautious < size), cautious, size
-    )
+    is_informed = (cautious > 0) & (cautious < jnp.inf)
+    cautious = jnp.where(is_informed, jnp.minimum(cautious, size), _UNSIZED * size)
+    size = jnp.where(own(site.evidence.extent) == 0, cautious, size)
     share, gain = max(_FIRST_SHARE, site.resolution**0.5), survey.own_gain
     offset = jnp.where(turns, survey.other_side, jnp.where(goes_up, share, -share) * size)
     return survey.replace(
@@ -178,9 +178,9 @@ def move_on(survey: Survey, site: Site) -> Survey:
         short=0,
         long=jnp.inf,
         reached=0,
-        own_gain=jnp.where(slope != 0, jnp.inf, 0),
+        own_gain=jnp.where(own(site.slopes.free) != 0, jnp.inf, 0),
         tries=0,
-        other_side=jnp.where((own(site.slopes.along_rows) == 0) & ~turns, -offset, 0),
+        other_side=jnp.where((slope == 0) & ~turns, -offset, 0),
         mismatch=1,
         gain=survey.gain + jnp.where(gain < jnp.inf, jnp.abs(gain), 0),
         doubts=survey.doubts + ~((gain >= 0) & (gain < jnp.inf)),
