@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._numerics import max_abs
+from lbfgs_jax._numerics import epsilon, max_abs
 
 
 class Region(NamedTuple):
@@ -46,15 +46,10 @@ class Region(NamedTuple):
         return jnp.clip(gradient, x - self.upper, x - self.lower) if self.has_bounds else gradient
 
     def box_multipliers(self, x: Array, gradient: Array) -> Array:
-        """The part of `-gradient` that the bounds hold back.
-
-        A bound counts if a gradient step would cross it, since a run may converge a hair's
-        breadth away.
-        """
+        """The part of `-gradient` that is held back by bounds which `x` is on, to rounding."""
         if not self.has_bounds:
             return jnp.zeros_like(x)
-        blocked = (gradient > x - self.lower) | (gradient < x - self.upper)
-        return jnp.where(blocked, -gradient, 0)
+        return jnp.where(self.is_held(x, gradient, epsilon(x) ** 0.75 * jnp.abs(x)), -gradient, 0)
 
     def is_held(self, x: Array, gradient: Array, margin: Any = 0.0) -> Array:
         """Where descent would leave the box through a bound that is within `margin` of `x`."""

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from lbfgs_jax._constraints.balance import unit_rows
 from lbfgs_jax._constraints.basis import Basis
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._numerics import dot, epsilon
@@ -41,12 +42,11 @@ class Room(NamedTuple):
         lower, upper = region[:2] if region.has_bounds else (-unlimited, unlimited)
         no_rows = jnp.zeros_like(like)[None], -unlimited[:1], unlimited[:1]
         rows, row_lower, row_upper = region[2:] if region.has_rows else no_rows
-        largest = jnp.max(jnp.abs(rows), axis=1)
-        largest = jnp.where(largest > 0, largest, 1)
+        rows, largest = unit_rows(rows)
         low = jnp.concatenate([lower, row_lower / largest])
         high = jnp.concatenate([upper, row_upper / largest])
         scales = jnp.concatenate([jnp.ones_like(like), largest])
-        return cls(rows / largest[:, None], scales, low, high, low == high, jnp.zeros_like(low))
+        return cls(rows, scales, low, high, low == high, jnp.zeros_like(low))
 
     def around(self, x: Array) -> "Room":
         """The room for a step from `x`."""

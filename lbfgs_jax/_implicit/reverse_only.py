@@ -9,12 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-_NO_SECOND_DERIVATIVE = (
-    "The derivative of a solution needs second derivatives of `fun`, and a `custom_vjp` in it has "
-    "none. Write its rules with operations that JAX can differentiate; in Diffrax, pass "
-    "`adjoint=DirectAdjoint()`."
-)
-
 
 def moves(tangent: Any) -> bool:
     is_zero = tangent is None or isinstance(tangent, SymbolicZero)
@@ -43,10 +37,7 @@ def with_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
                     moved = structure.unflatten(moving.get(*item) for item in enumerate(leaves))
                     return part(jax.tree.leaves(function(*moved))[place])
 
-                try:
-                    return jax.jacrev(of_moving)({i: leaves[i] for i in dots})
-                except ValueError as error:  # a `while_loop`, or a callback
-                    raise TypeError(_NO_SECOND_DERIVATIVE) from error
+                return jax.jacrev(of_moving)({i: leaves[i] for i in dots})
 
             blocks = with_forward_mode(jacobian)(leaves)  # so that higher orders work too
             return sum(_contract(blocks[i], dot) for i, dot in dots.items())

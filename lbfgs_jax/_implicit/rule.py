@@ -2,18 +2,21 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from lbfgs_jax._batch import driver
 from lbfgs_jax._batch.batch import Batch
-from lbfgs_jax._implicit.linear_solve import LARGEST_DIRECT
+from lbfgs_jax._implicit.envelope import Slopes, trace_slopes, value_tangent
+from lbfgs_jax._implicit.motion import Motion
+from lbfgs_jax._implicit.refusal import NO_FIRST_DERIVATIVE, NO_SECOND_DERIVATIVE, refuse
 from lbfgs_jax._implicit.reverse_only import moves, zero_tangent
 from lbfgs_jax._implicit.tangent import solution_tangent
-from lbfgs_jax._methods.line_search import LineSearchMethod
 from lbfgs_jax._numerics import is_traced
-from lbfgs_jax._solver.run import Outcome, Plan, Problem, compiled
+from lbfgs_jax._problem.objective import Objective
+from lbfgs_jax._solver.run import Outcome, Problem, compiled
 
 
 def solve(job: driver.Job, problem: Problem) -> Outcome:
@@ -29,15 +32,7 @@ def _solve(job: driver.Job, problem: Problem) -> Outcome:
 @functools.partial(_solve.defjvp, symbolic_zeros=True)
 def _solve_with_tangent(job: driver.Job, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
     (problem,), (tangent,) = primals, tangents
-    machine = job.plan.machine
-    # Only a line search keeps its estimate positive definite, as a preconditioner must be.
-    preconditions = machine.layout.size > LARGEST_DIRECT and isinstance(
-        machine.method, LineSearchMethod
-    )
-    plan = dataclasses.replace(
-        job.plan, keeps_memory=preconditions and not machine.method.takes_bounds
-    )
-    outcome = solve(dataclasses.replace(job, plan=plan), problem)
+    outcome = solve(job, problem)
 
     # The solution depends on neither the start nor the tolerances.
     nothing = lambda tree: jax.tree.map(lambda _: None, tree)
@@ -45,10 +40,10 @@ def _solve_with_tangent(job: driver.Job, primals: Any, tangents: Any) -> tuple[O
     moving = [leaf if moves(leaf) else None for leaf in _leaves_beside(problem, tangent)]
     fields = {}
     if any(leaf is not None for leaf in moving):
-        static = dataclasses.replace(plan, observer=None), job.batch
-        fields = compiled(_batch_tangent, *static)(problem, moving, outcome)
+        slopes, constants = trace_slopes(job.plan.objective, tangent.data)
+        program = compiled(_batch_tangent, job.plan.objective, slopes, job.batch)
+        fields = program(constants, problem, moving, outcome.result)
 
-    outcome = outcome if job.plan.keeps_memory else outcome._replace(memory=None)
     zeros = jax.tree.map(zero_tangent, outcome)
     return outcome, zeros._replace(result=dataclasses.replace(zeros.result, **fields))
 
@@ -58,10 +53,27 @@ def _leaves_beside(problem: Problem, tangent: Problem) -> list[Any]:
 
 
 def _batch_tangent(
-    plan: Plan, batch: Batch, problem: Problem, moving: Any, outcome: Outcome
-) -> Any:
-    function = functools.partial(solution_tangent, plan)
-    for axis in reversed(range(len(batch.shape))):
-        axes = [0 if varies[axis] else None for varies in batch.varies]
-        function = jax.vmap(function, (jax.tree.structure(problem).unflatten(axes), axes, 0))
-    return function(problem, moving, outcome)
+    objective: Objective, slopes: Slopes | None, batch: Batch, constants: list[Any], *inputs: Any
+) -> dict[str, Any]:
+    """The tangents of the results' fields, from the problems, their tangents and the results."""
+
+    def over_batch(function: Callable[[Motion], dict[str, Any]]) -> Any:
+        mapped = lambda *inputs: function(Motion(objective.layout, *inputs))
+        for axis in reversed(range(len(batch.shape))):
+            axes = [0 if varies[axis] else None for varies in batch.varies]
+            mapped = jax.vmap(mapped, (jax.tree.structure(inputs[0]).unflatten(axes), axes, 0))
+        return mapped
+
+    def attempt(names: list[str], function: Any, message: str) -> dict[str, Any]:
+        """Which fields are wanted shows only later, so an error waits until one of them is."""
+        try:
+            return function(*inputs)
+        except Exception as error:  # JAX has many ways to say that there is no derivative
+            return over_batch(functools.partial(refuse, names, message, error))(*inputs)
+
+    value = over_batch(lambda motion: {"fun": value_tangent(objective, slopes, constants, motion)})
+    # This puts off all of its work to the backward pass, which drops it if only `fun` is used.
+    others = over_batch(functools.partial(solution_tangent, objective))
+    others = jax.checkpoint(others, prevent_cse=False)
+    fields = attempt(["x", "grad", "aux", "multipliers"], others, NO_SECOND_DERIVATIVE)
+    return fields | attempt(["fun"], value, NO_FIRST_DERIVATIVE)

@@ -87,5 +87,5 @@ class Method(abc.ABC):
         return max_abs(region.box_gradient(here.x, here.grad))
 
     def multipliers(self, state: Any, here: Point, region: Region) -> Multipliers:
-        """Flat multipliers at `here`. `state` is fresh from `propose`."""
+        """An estimate of the flat multipliers at `here`. `state` is fresh from `propose`."""
         return Multipliers(region.box_multipliers(here.x, here.grad), None)

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 # Parameters that hold derivative rules: new closures on every trace.
 RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
@@ -84,6 +85,12 @@ def isolate(eqn: Any, parent: Any) -> Any:
     operands = [new_variable(atom.aval) for atom in eqn.invars]
     outputs = [new_variable(var.aval) for var in eqn.outvars]
     return assemble(parent, operands, [eqn.replace(invars=operands, outvars=outputs)], outputs)
+
+
+def first_output(jaxpr: Any) -> Any:
+    """A jaxpr without constants, cut down to its first output. It keeps all its arguments."""
+    wanted = [place == 0 for place in range(len(jaxpr.outvars))]
+    return partial_eval.dce_jaxpr(jaxpr, wanted, instantiate=True)[0]
 
 
 def with_equations(closed: Any, eqns: list[Any], outputs: list[Any]) -> Any:

@@ -41,6 +41,9 @@ class Objective:
     layout: Layout
     has_gradient: bool
     resolution: float  # machine epsilon of the coarsest of x and the value
+    # `fun` as it was written, if `program` has its gradient traced in, which uses up its custom
+    # rules. It takes the last of the data, and only the derivative of a least value runs it.
+    source: Program | None = dataclasses.field(default=None, compare=False)
 
     def value_and_aux(self, x: Array, data: Sequence[Any]) -> tuple[Array, Any]:
         value, _, aux = self._run(x, data)
@@ -58,7 +61,9 @@ class Objective:
         """For code that differentiates it no further: quicker to compare, and equal more often."""
         if not self.has_gradient:
             return self
-        return dataclasses.replace(self, program=Program(self.program.jaxpr, ignore_rules))
+        return dataclasses.replace(
+            self, program=Program(self.program.jaxpr, ignore_rules), source=None
+        )
 
     def batched(self, data: Sequence[Any]) -> list[bool]:
         """Which of `data` lead with a batch axis."""
@@ -122,21 +127,24 @@ def _trace(
         (value, aux), gradient = jax.value_and_grad(lambda x: call(data, x)[::2], has_aux=True)(x)
         return value, gradient, aux
 
-    def trace(function: Callable[..., Any], has_gradient: bool) -> tuple[Program, list[Any], Any]:
-        anew = lambda *inputs: function(*inputs)  # JAX remembers the trace of a function it knows
-        closed, outputs = trace_apart_from_mesh(anew, shapes, layout.describe())
+    def trace(function: Any, has_gradient: bool, unused: Any = ()) -> tuple[Program, Any, Any]:
+        anew = lambda _, *inputs: function(*inputs)  # JAX remembers the trace of a known function
+        closed, outputs = trace_apart_from_mesh(anew, unused, shapes, layout.describe())
         describe_rules = rules_by_derivative if has_gradient else rules_by_identity
         return *lift_constants(closed, describe_rules), outputs
 
-    has_gradient = value_and_grad
+    has_gradient, source = value_and_grad, None
     program, constants, outputs = trace(call, has_gradient)
     retrace = lambda: trace(call, False)[0]
     if not has_gradient and (program.has_reverse_rule or has_fresh_rules(program, retrace)):
         # Such rules are compared by the gradient that they produce. Tracing it takes five
         # times as long, so other objectives go without.
-        (program, constants, outputs), has_gradient = trace(call_with_gradient, True), True
+        source, kept, has_gradient = program, constants, True
+        program, constants, outputs = trace(call_with_gradient, True, kept)
+        constants = constants + kept
     resolution = max(layout.resolution, float(jnp.finfo(outputs[0].dtype).eps))
-    objective = Objective(program, jax.tree.structure(outputs), layout, has_gradient, resolution)
+    tree = jax.tree.structure(outputs)
+    objective = Objective(program, tree, layout, has_gradient, resolution, source)
     return objective, constants + [leaves[place] for place in places]
 
 

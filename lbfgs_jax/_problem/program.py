@@ -49,6 +49,10 @@ class Program:
         """Whether it calls a `custom_vjp`, which has no forward derivative."""
         return any(map(jaxprs.has_reverse_rule, jaxprs.equations(self.jaxpr)))
 
+    def first_output(self) -> "Program":
+        """The program without the work that only its other outputs need."""
+        return Program(jaxprs.first_output(self.jaxpr), self._describe_rules)
+
     def __call__(self, *inputs: Any) -> list[Any]:
         run: Callable[..., Any] = functools.partial(jaxprs.evaluate, self.jaxpr)
         mesh = jax.sharding.get_abstract_mesh()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax import _ring as ring
+from lbfgs_jax._constraints.multipliers import settle
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._economy import decided
 from lbfgs_jax._methods.base import Method, Point, Turn, Verdict
@@ -281,7 +282,10 @@ class Machine:
     ) -> Result:
         multipliers = None
         if region.has_bounds or region.has_rows:
-            bounds, rows = self.multipliers(state, region, units)
+            here, room = units.of_point(state.here), units.of_region(region)
+            estimate = self.method.multipliers(state.method, here, room)
+            settled = settle(estimate, here.x, here.grad, room, tolerances.gtol)
+            bounds, rows = units.to_multipliers(settled)
             multipliers = Multipliers(self.layout.unflatten(bounds), rows)
         if_known = lambda number: jnp.where(state.evaluations > 0, number, jnp.nan)
         return Result(
