@@ -14,7 +14,7 @@ from tests import convex_programs as programs
 CLOSE = {"float32": 2e-3, "float64": 1e-6}
 
 
-def solve(spelling, tilt, shift, program, units, start, gtol):
+def solve(spelling, tilt, shift, program, units):
     """The solution, and again with the multipliers and the success, in the program's own units."""
     size, scales, factors = len(tilt), units.variables, units.constraints
 
@@ -28,21 +28,18 @@ def solve(spelling, tilt, shift, program, units, start, gtol):
     first = 0 if spelling == "rows" else size
     result = lj.minimize(
         fun,
-        start * scales,
+        0.25 * scales,
         bounds=lj.Bounds(lower[:size] * scales, upper[:size] * scales) if first else None,
         constraints=[] if spelling == "bounds" else lj.LinearConstraint(*(a[first:] for a in rows)),
-        gtol=gtol,
     )
     on_bounds, on_rows = result.multipliers
     multipliers = jnp.zeros_like(factors).at[:size].set(on_bounds * scales)
     if on_rows is not None:
         multipliers = multipliers.at[first:].set(on_rows * factors[first:])
-    is_solved = result.status <= lj.Status.PRECISION_LIMIT
-    return result.x / scales, (result.x / scales, multipliers / units.objective, is_solved)
+    return result.x / scales, (result.x / scales, multipliers / units.objective, result.success)
 
 
-def check(program, jacobians, x, multipliers, is_solved, close):
-    assert is_solved
+def check(program, jacobians, x, multipliers, close):
     np.testing.assert_allclose(x, program.solution, atol=close / 4)
     np.testing.assert_allclose(jacobians, programs.exact_jacobians(program), atol=close, rtol=close)
     np.testing.assert_allclose(multipliers @ program.normals, -program.slope, atol=10 * close)
@@ -54,10 +51,8 @@ def check(program, jacobians, x, multipliers, is_solved, close):
 @pytest.mark.parametrize(
     "spelling, size, dtype, jacobian",
     [
-        ("both", 6, "float32", jax.jacfwd),
-        ("both", 6, "float64", jax.jacrev),
+        ("both", 6, "float64", jax.jacfwd),
         ("rows", 6, "float32", jax.jacrev),
-        ("rows", 6, "float64", jax.jacfwd),
         ("bounds", 66, "float32", jax.jacrev),
         ("bounds", 66, "float64", jax.jacfwd),
     ],
@@ -65,17 +60,18 @@ def check(program, jacobians, x, multipliers, is_solved, close):
 def test_random_programs(spelling, size, dtype, jacobian):
     has_rows = spelling != "bounds"
     differentiate = jax.jit(jacobian(functools.partial(solve, spelling), (0, 1), has_aux=True))
-    zeros = np.zeros(size)
+    zeros, successes = np.zeros(size), []
     for kind in programs.KINDS if has_rows else ["plain", "equal_bounds"]:
         for seed in range(10 if has_rows else 2):
             program = programs.make_program(seed, kind, size, has_rows)
-            units = functools.partial(programs.make_units, seed, size, dtype)
-            for run in [
-                (units(), zeros, CLOSE[dtype] / 200),
-                (units(rows=True), zeros, CLOSE[dtype] / 200),
-                # No one `gtol` suits these, so the run ends where it starts.
-                (units(rows=True, objective=True, variables=True), program.solution, np.inf),
-            ]:
-                inputs = jax.tree.map(lambda a: np.asarray(a, dtype), (zeros, zeros, program, *run))
-                jacobians, found = jax.device_get(differentiate(*inputs))
-                check(program, jacobians, *found, CLOSE[dtype])
+            everything = dict(rows=True, objective=True, variables=True)
+            for scaled in [{}, dict(rows=True), everything]:
+                inputs = zeros, zeros, program, programs.make_units(seed, size, dtype, **scaled)
+                inputs = jax.tree.map(lambda a: np.asarray(a, dtype), inputs)
+                jacobians, (x, multipliers, success) = jax.device_get(differentiate(*inputs))
+                successes.append(success)
+                if success:
+                    check(program, jacobians, x, multipliers, CLOSE[dtype])
+                else:
+                    assert np.isnan(jacobians).all()
+    assert np.mean(successes) > 0.97

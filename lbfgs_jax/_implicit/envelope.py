@@ -42,12 +42,15 @@ def trace_slopes(objective: Objective, tangents: Sequence[Any]) -> tuple[Slopes 
     if not places:
         return None, []
 
+    # By `x` as well, which uses up the rules that only `x` passes through.
+    by = places + tuple(range(len(tangents), len(avals)))
+
     def value(moving: list[Array], inputs: Sequence[Any]) -> Array:
-        moved = dict(enumerate(inputs)) | dict(zip(places, moving))
+        moved = dict(enumerate(inputs)) | dict(zip(by, moving))
         return source.first_output()(*list(moved.values())[first:])[0]
 
     def slopes(*inputs: Any) -> list[Array]:
-        return jax.grad(value)([inputs[place] for place in places], inputs)
+        return jax.grad(value)([inputs[place] for place in by], inputs)[: len(places)]
 
     try:
         closed, _ = trace_apart_from_mesh(with_standard_promotion(slopes), *avals)

@@ -34,9 +34,10 @@ def _solve_with_tangent(job: driver.Job, primals: Any, tangents: Any) -> tuple[O
     (problem,), (tangent,) = primals, tangents
     outcome = solve(job, problem)
 
-    # The solution depends on neither the start nor the tolerances.
+    # The solution depends on neither the start, the tolerances nor the scales.
     nothing = lambda tree: jax.tree.map(lambda _: None, tree)
     tangent = tangent._replace(x0=nothing(tangent.x0), tolerances=nothing(tangent.tolerances))
+    tangent = tangent._replace(x_scale=nothing(tangent.x_scale))
     moving = [leaf if moves(leaf) else None for leaf in _leaves_beside(problem, tangent)]
     fields = {}
     if any(leaf is not None for leaf in moving):
