@@ -88,6 +88,16 @@ def test_rule_for_the_data_is_followed_and_compiled_once(compilations):
     assert not compilations
 
 
+def test_rule_that_closes_over_args():
+    def fun(x, rate, price):
+        grow = jax.custom_jvp(lambda x: jnp.exp(rate * x))
+        grow.defjvps(lambda dot, value, _: rate * value * dot)
+        return grow(x) - price * x
+
+    least = lambda price: lj.minimize(fun, 0.0, (4.0, price)).fun
+    np.testing.assert_allclose(jax.jit(jax.grad(least))(2.0), np.log(2) / 4, rtol=1e-6)
+
+
 def test_own_gradient_from_the_host():
     fun = lambda x, target: (jnp.sum((x - target) ** 2) / 2, on_host(np.subtract, x, x, target))
     least = lambda t: lj.minimize(fun, np.zeros(3), t, value_and_grad=True, bounds=(0, None)).fun

@@ -16,7 +16,7 @@ from lbfgs_jax._implicit.linear_solve import unless_failed
 from lbfgs_jax._implicit.motion import Motion
 from lbfgs_jax._implicit.reverse_only import moves, with_forward_mode
 from lbfgs_jax._implicit.system import gaps
-from lbfgs_jax._numerics import dot, with_standard_promotion
+from lbfgs_jax._numerics import dot, is_traced, with_standard_promotion
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._problem.program import Program, lift_constants, trace_apart_from_mesh
 from lbfgs_jax._problem.structure import rules_by_derivative
@@ -29,7 +29,9 @@ class Slopes(NamedTuple):
     places: tuple[int, ...]  # in the data
 
 
-def trace_slopes(objective: Objective, tangents: Sequence[Any]) -> tuple[Slopes | None, list[Any]]:
+def trace_slopes(
+    objective: Objective, data: Sequence[Any], tangents: Sequence[Any]
+) -> tuple[Slopes | None, list[Any]]:
     """The slopes and their constants, or None if the objective's own program must serve.
 
     Rules cannot key a compilation, but the gradient that they produce can.
@@ -54,9 +56,12 @@ def trace_slopes(objective: Objective, tangents: Sequence[Any]) -> tuple[Slopes 
 
     try:
         closed, _ = trace_apart_from_mesh(with_standard_promotion(slopes), *avals)
-    except Exception:  # as when a rule closes over `args`, and works only in the trace that made it
+    except Exception:  # the data may pass through what has only a forward derivative
         return None, []
     program, constants = lift_constants(closed, rules_by_derivative)
+    # A rule that closes over `args` works only in the trace that made it.
+    if is_traced([c for c in constants if not any(c is leaf for leaf in data)]):
+        return None, []
     return Slopes(program, places), constants
 
 

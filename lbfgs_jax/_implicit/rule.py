@@ -41,7 +41,7 @@ def _solve_with_tangent(job: driver.Job, primals: Any, tangents: Any) -> tuple[O
     moving = [leaf if moves(leaf) else None for leaf in _leaves_beside(problem, tangent)]
     fields = {}
     if any(leaf is not None for leaf in moving):
-        slopes, constants = trace_slopes(job.plan.objective, tangent.data)
+        slopes, constants = trace_slopes(job.plan.objective, problem.data, tangent.data)
         program = compiled(_batch_tangent, job.plan.objective, slopes, job.batch)
         fields = program(constants, problem, moving, outcome.result)
 
