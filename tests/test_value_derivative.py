@@ -91,7 +91,7 @@ def test_rule_for_the_data_is_followed_and_compiled_once(compilations):
 def test_rule_that_closes_over_args():
     def fun(x, rate, price):
         grow = jax.custom_jvp(lambda x: jnp.exp(rate * x))
-        grow.defjvps(lambda dot, value, _: rate * value * dot)
+        grow.defjvp(lambda x, dot: (jnp.exp(rate * x[0]), rate * jnp.exp(rate * x[0]) * dot[0]))
         return grow(x) - price * x
 
     least = lambda price: lj.minimize(fun, 0.0, (4.0, price)).fun
