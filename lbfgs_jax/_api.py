@@ -221,7 +221,7 @@ def _place_and_solve(job: Job, problem: Problem, backend: Any, observer: Any) ->
     if observer is not None and job.batch.size and is_eager(problem):
         return _run_observed(job, problem, observer)
     job = dataclasses.replace(job, plan=dataclasses.replace(job.plan, observer=observer))
-    run = lambda split, problem: solve(dataclasses.replace(job, split=split), problem).result
+    run = lambda split, problem: solve(dataclasses.replace(job, split=split), problem)
     mesh = backend if isinstance(backend, Mesh) else None
     return solve_on_any_mesh(run, mesh, job.batch, problem)
 

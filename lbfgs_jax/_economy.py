@@ -9,7 +9,6 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from lbfgs_jax._numerics import Tree, select
@@ -42,11 +41,9 @@ class Record:
         return cls(jnp.asarray([numbers.get(name, 0) for name in cls._names], dtype))
 
     def replace(self, **numbers: Any) -> Self:
-        vector = self.vector
-        for name, number in numbers.items():
-            is_named = np.arange(vector.size) == self._names.index(name)
-            vector = lax.select(is_named, lax.full_like(vector, number), vector)
-        return type(self)(vector)
+        entries = {name: getattr(self, name) for name in self._names if name not in numbers}
+        entries |= {name: jnp.asarray(new, self.vector.dtype) for name, new in numbers.items()}
+        return type(self)(jnp.stack([entries[name] for name in self._names]))
 
 
 def rarely(is_due: Array, update: Callable[[Tree, Any], Tree], carried: Tree, read: Any) -> Tree:

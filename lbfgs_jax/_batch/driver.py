@@ -19,7 +19,8 @@ from lbfgs_jax._batch.pool import solve_in_pool
 from lbfgs_jax._numerics import is_traced, with_standard_promotion
 from lbfgs_jax._problem.shards import Split, sharding_of
 from lbfgs_jax._problem.snapshot import call_on_snapshot, is_eager
-from lbfgs_jax._solver.run import Outcome, Plan, Problem, compiled
+from lbfgs_jax._result import Result
+from lbfgs_jax._solver.run import Plan, Problem, compiled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,18 +34,18 @@ class Job:
     on_solved: Callable[[Any], Any] | None = None  # hears, on the host, how many more have ended
 
 
-def solve(job: Job, problem: Problem) -> Outcome:
-    """The outcome of every problem, with the batch's axes leading."""
+def solve(job: Job, problem: Problem) -> Result:
+    """The result of every problem, with the batch's axes leading."""
     job = dataclasses.replace(job, plan=job.plan.first_order())
     if is_eager(problem):
         return _solve_now(job, problem)
 
     @jax.custom_batching.custom_vmap
-    def solve_traced(problem: Problem) -> Outcome:
+    def solve_traced(problem: Problem) -> Result:
         return _solve_in_one_program(job, None, problem)
 
     @solve_traced.def_vmap
-    def solve_one_more_axis(size: int, varies: Any, problem: Problem) -> tuple[Outcome, Any]:
+    def solve_one_more_axis(size: int, varies: Any, problem: Problem) -> tuple[Result, Any]:
         batch = job.batch.nest(size, jax.tree.leaves(varies))
         outcomes = solve(dataclasses.replace(job, batch=batch), problem)
         return outcomes, jax.tree.map(lambda _: True, outcomes)
@@ -52,7 +53,7 @@ def solve(job: Job, problem: Problem) -> Outcome:
     return solve_traced(problem)
 
 
-def _solve_now(job: Job, problem: Problem) -> Outcome:
+def _solve_now(job: Job, problem: Problem) -> Result:
     arrays = [leaf for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array)]
     committed = {device for a in arrays if a.committed for device in a.sharding.device_set}
     device = next(iter(committed or jax.device_put(np.int32(0)).devices()))
@@ -82,7 +83,7 @@ def _chunk_program(job: Job, platform: str, is_one_kernel: bool) -> ChunkProgram
     )
 
 
-def _solve_in_one_program(job: Job, platform: str | None, problem: Problem) -> Outcome:
+def _solve_in_one_program(job: Job, platform: str | None, problem: Problem) -> Result:
     split = job.split or find_split(None, job.batch, problem)
     if split is not None and job.batch.size:
         program = compiled(_solve_split, job, platform, split)
@@ -93,14 +94,14 @@ def _solve_in_one_program(job: Job, platform: str | None, problem: Problem) -> O
     return compiled(_solve_first, job, platform)(problem, np.int32(job.batch.size))
 
 
-def _solve_split(job: Job, platform: str | None, split: Split, problem: Problem) -> Outcome:
-    def solve_share(batch: Batch, problem: Problem, count: Array) -> Outcome:
+def _solve_split(job: Job, platform: str | None, split: Split, problem: Problem) -> Result:
+    def solve_share(batch: Batch, problem: Problem, count: Array) -> Result:
         return _solve_first(dataclasses.replace(job, batch=batch), platform, problem, count)
 
     return solve_on_mesh(solve_share, split, job.batch, problem)
 
 
-def _solve_first(job: Job, platform: str | None, problem: Problem, count: Array) -> Outcome:
+def _solve_first(job: Job, platform: str | None, problem: Problem, count: Array) -> Result:
     """Solve the first `count` problems. Under `jit`, the platform is known only at lowering."""
     if platform is None:
         on = lambda platform: functools.partial(_solve_first, job, platform)
@@ -113,7 +114,7 @@ def _solve_first(job: Job, platform: str | None, problem: Problem, count: Array)
     return jax.tree.map(lambda rows: rows.reshape(job.batch.shape + rows.shape[1:]), outcomes)
 
 
-def _run_pool(job: Job, platform: str, problem: Problem, span: Array) -> Outcome:
+def _run_pool(job: Job, platform: str, problem: Problem, span: Array) -> Result:
     run = functools.partial(solve_in_pool, job.plan, job.lanes or 1, job.batch, job.on_solved)
     if platform == "cpu" and job.lanes == 1:
         return as_one_kernel(run, problem, span, is_batch=True)

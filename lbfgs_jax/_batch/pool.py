@@ -30,7 +30,7 @@ class _Pool(NamedTuple):
 def solve_in_pool(
     plan: Plan, lanes: int, batch: Batch, on_solved: Any, problem: Problem, span: Array
 ) -> Any:
-    """Solve the problems in `range(*span)`. Outcomes have one flat batch axis, zero elsewhere."""
+    """Solve the problems in `range(*span)`. Results have one flat batch axis, zero elsewhere."""
     solve_one = compiled(Plan.solve, plan)
     shapes = solve_one.eval_shape(batch.describe_one(problem))
     outcomes = jax.tree.map(lambda one: jnp.zeros((batch.size, *one.shape), one.dtype), shapes)
@@ -66,7 +66,7 @@ def _solve_in_lanes(
     axes = batch.map(lambda _: 0, lambda _: None, problem)
     load = jax.vmap(lambda index: batch.take(problem, index), out_axes=axes)
     begin = jax.vmap(plan.begin, (axes,), axis_size=lanes)
-    finish = jax.vmap(plan.outcome, (0, axes))
+    finish = jax.vmap(plan.finish, (0, axes))
     evaluate = jax.vmap(plan.objective, (0, axes.data))
     take_in = jax.vmap(plan.take_in, (0, axes, 0))
 

@@ -16,23 +16,24 @@ from lbfgs_jax._implicit.reverse_only import moves, zero_tangent
 from lbfgs_jax._implicit.tangent import solution_tangent
 from lbfgs_jax._numerics import is_traced
 from lbfgs_jax._problem.objective import Objective
-from lbfgs_jax._solver.run import Outcome, Problem, compiled
+from lbfgs_jax._result import Result
+from lbfgs_jax._solver.run import Problem, compiled
 
 
-def solve(job: driver.Job, problem: Problem) -> Outcome:
+def solve(job: driver.Job, problem: Problem) -> Result:
     """`driver.solve`, with derivatives."""
     return _solve(job, problem) if is_traced(problem) else driver.solve(job, problem)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(job: driver.Job, problem: Problem) -> Outcome:
+def _solve(job: driver.Job, problem: Problem) -> Result:
     return driver.solve(job, problem)
 
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)
-def _solve_with_tangent(job: driver.Job, primals: Any, tangents: Any) -> tuple[Outcome, Outcome]:
+def _solve_with_tangent(job: driver.Job, primals: Any, tangents: Any) -> tuple[Result, Result]:
     (problem,), (tangent,) = primals, tangents
-    outcome = solve(job, problem)
+    result = solve(job, problem)
 
     # The solution depends on neither the start, the tolerances nor the scales.
     nothing = lambda tree: jax.tree.map(lambda _: None, tree)
@@ -43,10 +44,9 @@ def _solve_with_tangent(job: driver.Job, primals: Any, tangents: Any) -> tuple[O
     if any(leaf is not None for leaf in moving):
         slopes, constants = trace_slopes(job.plan.objective, problem.data, tangent.data)
         program = compiled(_batch_tangent, job.plan.objective, slopes, job.batch)
-        fields = program(constants, problem, moving, outcome.result)
+        fields = program(constants, problem, moving, result)
 
-    zeros = jax.tree.map(zero_tangent, outcome)
-    return outcome, zeros._replace(result=dataclasses.replace(zeros.result, **fields))
+    return result, dataclasses.replace(jax.tree.map(zero_tangent, result), **fields)
 
 
 def _leaves_beside(problem: Problem, tangent: Problem) -> list[Any]:

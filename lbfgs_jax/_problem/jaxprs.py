@@ -41,11 +41,12 @@ def inputs(jaxpr: Any) -> list[Any]:
 
 def equations(jaxpr: Any, enter: Callable[[Any], bool] = lambda eqn: True) -> Iterator[Any]:
     """The equations of a jaxpr, and of those nested in the equations that `enter` picks."""
-    for eqn in body(jaxpr).eqns:
-        yield eqn
-        if enter(eqn):
-            for inner in core.jaxprs_in_params(eqn.params):
-                yield from equations(inner, enter)
+    waiting = [jaxpr]
+    while waiting:
+        for eqn in body(waiting.pop()).eqns:
+            yield eqn
+            if eqn.params and enter(eqn):
+                waiting += core.jaxprs_in_params(eqn.params)
 
 
 def settings(eqn: Any) -> Hashable:

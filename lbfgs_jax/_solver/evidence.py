@@ -18,6 +18,7 @@ from lbfgs_jax._numerics import dot, epsilon, norm, safe_divide
 
 _FALL = 1e-2  # of its steepest, that a slope must have fallen to: at a kink it never does
 _LOCAL = 0.1  # a step that spends more than this share of a yardstick saw the curvature elsewhere
+_LOCAL_AT_ZERO = 1e-7  # likewise, where the least of them is zero
 _VANISHED = 1e-3  # of its largest size, below which a variable counts as zero
 _PROMISE = 3  # times a negligible gain, that the method itself may still expect
 _CREDIT = 1e3  # a proof lapses once later steps have taken this many tolerances off the value
@@ -91,7 +92,8 @@ class Evidence(NamedTuple):
     roots: tuple[Array, Array]  # of the curvatures that the last two steps showed, or zero
     steepest: Array  # slope so far
     extent: Array  # the largest |x| so far
-    descent: Array  # since the start, by the slopes, which an offset does not blur
+    descent: Array  # since the start; by the slopes where an offset blurs the values
+    value: Array  # at the last move that was weighed
     credit: Array  # positive while the iterate is proven
     slopes: Any  # with rows: at the iterate, along them
 
@@ -99,11 +101,17 @@ class Evidence(NamedTuple):
     def empty(cls, x: Array, by_variable: bool, has_rows: bool) -> "Evidence":
         zero = jnp.zeros((), x.dtype)
         zeros = jnp.zeros_like(x) if by_variable else zero
-        return cls((zeros, zeros), zeros, zeros, zero, zero, zeros * x if has_rows else None)
+        slopes = jnp.zeros_like(x) if has_rows else None
+        return cls((zeros, zeros), zeros, zeros, zero, zero - jnp.inf, zero, slopes)
 
     @property
     def is_proven(self) -> Array:
         return self.credit > 0
+
+    def may_use(self, before: Array, value: Array) -> Array:
+        """Whether a move between these values matters. One that is far from the end does not."""
+        is_short = before - value <= _LOCAL**2 * jnp.abs(value) + _LOCAL_AT_ZERO * self.descent
+        return is_short | self.is_proven | (self.slopes is not None)
 
     def has_fallen(self, slopes: Array) -> Array:
         return jnp.abs(slopes) <= _FALL * self.steepest
@@ -130,9 +138,8 @@ def weigh(
     step, by_variable = here.x - before.x, evidence.steepest.ndim > 0
     slopes_before = before.grad if evidence.slopes is None else evidence.slopes
     energy = dot(step, here.grad - before.grad)
-    spent = jnp.abs(dot(step, slopes_before)) / 2
-    if evidence.slopes is not None:
-        spent = jnp.maximum(spent, jnp.where(jnp.any(step != 0), before.value - here.value, 0))
+    fell = evidence.value - here.value - 4 * precision * jnp.abs(here.value)
+    spent = jnp.maximum(jnp.abs(dot(step, slopes_before)) / 2, fell)
     x, slope, change = here.x, jnp.abs(slopes.free), jnp.abs(slopes.along_rows - slopes_before)
     if not by_variable:
         lengths = 1 if lengths is None else lengths
@@ -142,31 +149,26 @@ def weigh(
         steepest=jnp.maximum(evidence.steepest, slope),
         extent=jnp.maximum(evidence.extent, jnp.abs(x)),
         descent=evidence.descent + spent,
+        value=here.value,
         slopes=None if evidence.slopes is None else slopes.along_rows,
     )
 
     per_root = jnp.where(energy > 0, lax.rsqrt(energy), 0)
-    stiffness = (jnp.sum(change * evidence.sizes(x)) * per_root) ** 2 / x.size
+    stiffness = (jnp.sum(change * evidence.sizes(x)) * per_root) ** 2 / x.size  # at least
     sticks = Yardsticks(jnp.abs(here.value), evidence.descent, stiffness)
     root, (last, older) = change * per_root, evidence.roots
     if by_variable:
-        local = jnp.maximum(_LOCAL * sticks.least, _LOCAL**7 * sticks.nonzero)
+        local = jnp.maximum(_LOCAL * sticks.least, _LOCAL_AT_ZERO * sticks.nonzero)
         is_local = jnp.maximum(energy, spent) <= local
         root, last, older = (jnp.where(is_local, roots, 0) for roots in (root, last, older))
     roots = jnp.maximum(root, jnp.maximum(last, older))
-
     shares = jnp.where(slope == 0, 0, jnp.where(evidence.has_fallen(slope), slope / roots, jnp.inf))
-    # A tiny gain may be all that a valley shows, until the method has taken a step along it.
-    gain, tiny = jnp.sum(shares * shares) + slopes.slack_gain, sticks.tiny(precision, is_strict)
-    small = sticks.small(precision, is_strict)
-    negligible = jnp.maximum(
-        small,
-        jnp.where(
-            (spent <= _CREDIT * tiny) & (sticks.value <= _CREDIT**2 * tiny) | (spent <= tiny),
-            tiny,
-            0,
-        ),
-    )
+    gain = jnp.sum(shares * shares) + slopes.slack_gain
+
+    # A tiny gain may be all that a valley shows, until the method has tried a step along it.
+    tiny = sticks.tiny(precision, is_strict)
+    has_tried = spent <= jnp.where(sticks.value <= _CREDIT**2 * tiny, _CREDIT * tiny, tiny)
+    negligible = jnp.maximum(sticks.small(precision, is_strict), jnp.where(has_tried, tiny, 0))
     promised = jnp.abs(dot(slopes.free, ahead - here.x))
     is_settled = (gain == 0) | (jnp.maximum(gain, promised / _PROMISE) <= negligible)
     is_seen = jnp.all((roots > 0) | slopes.is_held) if by_variable else True

@@ -34,6 +34,7 @@ from lbfgs_jax._solver.steering import (
 from lbfgs_jax._solver.tolerances import Tolerances
 from lbfgs_jax._solver.units import CALLERS_UNITS, Units
 
+_EARLY = 2  # iterations, which show how steep the objective is along each variable
 _SURVEY_COST = 10  # evaluations for each variable that a budget must have left, to spare a survey
 
 
@@ -123,13 +124,17 @@ class Guard:
         self, state: State, vigil: Vigil, trial: Point, region: Region, tolerances: Tolerances
     ) -> tuple[State, Vigil, Array]:
         """A tick of the machine, whose ending stands only if it is proven."""
-        machine, steering, course = self.machine, self._steering, vigil.course
+        machine, course = self.machine, vigil.course
         task, units = self._task_for(state, course, trial, tolerances), course.units
         anchor, is_aside = state.is_anchor, task != WATCHING
         new, events = machine.advance(state, *trial[1:], region, anchor, units, is_aside)
         moved = events.moved | anchor
 
         weighs = tolerances.verifies & moved & ~events.starts_nonfinite
+        is_early, is_level = new.iterations <= _EARLY, new.optimality <= tolerances.gtol
+        weighs &= (
+            anchor | is_early | is_level | vigil.evidence.may_use(state.here.value, trial.value)
+        )
         move = select(anchor, new.here, state.here), new, region, units
         evidence, is_settled = rarely(weighs, self._weigh, (vigil.evidence, weighs), move)
         trusts = (tolerances.has_own_gtol > 0) | evidence.is_proven

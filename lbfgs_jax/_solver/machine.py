@@ -23,6 +23,7 @@ FORMAT = 1
 # A run this many times farther out than its start, where the slope still accounts for more than
 # the inverse share of the whole decrease, is running away. Even -log(x) stays above that share.
 _RUNAWAY = 1e3
+_SLIGHT = 1e-3  # of the decrease so far, that the slope may still promise over the size of x
 # The error of a projected gradient, in units of the last place of the terms that cancel in it.
 _PROJECTION_ROUNDING = 100
 
@@ -137,6 +138,13 @@ class Machine:
     ) -> tuple[State, Array]:
         """Take in the evaluation at `state.trial`. Also returns whether the iterate moved there."""
         new, events = self.advance(state, value, grad, region, state.evaluations == 0)
+        # A gradient may be within the default only because the objective is small, or x large.
+        is_slight = lambda: (
+            new.optimality * max_abs(new.here.x) < _SLIGHT * (new.origin[0] - new.here.value)
+        )
+        doubts = (tolerances.has_own_gtol == 0) & (new.optimality <= tolerances.gtol)
+        trusts = lax.cond(doubts & ~events.gives_up, is_slight, lambda: jnp.asarray(True))
+        tolerances = tolerances._replace(gtol=jnp.where(trusts, tolerances.gtol, 0))
         return self.conclude(new, events, region, tolerances), events.moved | state.is_anchor
 
     def advance(

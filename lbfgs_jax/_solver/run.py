@@ -54,11 +54,6 @@ class Run(NamedTuple):
         return CALLERS_UNITS if self.vigil is None else self.vigil.course.units
 
 
-class Outcome(NamedTuple):
-    result: Result
-    memory: Any  # the method's last state and its units, if the plan keeps it
-
-
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """Everything about a problem that is static: equal plans share their compilations."""
@@ -67,7 +62,6 @@ class Plan:
     objective: Objective
     # Called on the host after each iteration with the result so far; True stops the run.
     observer: Any = None
-    keeps_memory: bool = False  # to precondition the linear solve of a derivative
 
     def first_order(self) -> "Plan":
         """For a loop that is not differentiated: see `Objective.first_order`."""
@@ -109,22 +103,12 @@ class Plan:
         region = problem.limits.region(self.machine.layout)
         return self.machine.result(run.state, region, problem.tolerances, run.aux, run.units)
 
-    def outcome(self, run: Run, problem: Problem) -> Outcome:
-        memory = (run.state.method, run.units) if self.keeps_memory else None
-        return Outcome(self.finish(run, problem), memory)
-
-    def inverse_hessian(self, memory: Any, vector: Any) -> Any:
-        """The estimate that an outcome's `memory` holds, applied to a flat vector."""
-        method, units = memory
-        apply = functools.partial(self.machine.method.inverse_hessian, method)
-        return units.apply_inverse_hessian(apply, vector)
-
-    def solve(self, problem: Problem) -> Outcome:
+    def solve(self, problem: Problem) -> Result:
         """Run from the start to the end."""
         advance = self.tick if self.observer is None else self._iterate_and_report
         running = lambda run: run.state.running
         run = lax.while_loop(running, lambda run: advance(run, problem), self.begin(problem))
-        return self.outcome(run, problem)
+        return self.finish(run, problem)
 
     def _iterate_and_report(self, run: Run, problem: Problem) -> Run:
         new = self.iterate(run, problem)
