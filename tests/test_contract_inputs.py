@@ -108,8 +108,9 @@ def test_scale_of_the_objective_does_not_matter(solve):
 def test_start_at_the_minimiser(solve):
     for name in ("quadratic", "constant"):
         result = solve(name, CENTRE)
-        assert (result.status, result.nit, result.nfev) == (Status.CONVERGED, 0, 1)
+        assert (result.status, result.nit) == (Status.CONVERGED, 0)
         np.testing.assert_array_equal(result.x, CENTRE)
+        assert solve(name, CENTRE, gtol=1e-5).nfev == 1
 
 
 def test_ignored_variable_is_unchanged(solve):

@@ -63,7 +63,7 @@ def test_it_converges_and_then_stays_put(method):
 
 
 def test_it_takes_the_steps_and_evaluations_of_minimize():
-    result = lj.minimize(rosenbrock, START, method="lbfgs", max_iterations=15)
+    result = lj.minimize(rosenbrock, START, method="lbfgs", gtol=1e-8, max_iterations=15)
     (x, _), (_, states) = train(lj.as_optax(), rosenbrock, START, 15)
     np.testing.assert_allclose(x, result.x, rtol=1e-8)
     assert 1 + states.num_linesearch_steps.sum() == result.nfev

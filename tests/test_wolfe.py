@@ -79,3 +79,9 @@ def test_stops_at_the_longest_step():
 def test_fails_uphill_and_on_an_endless_descent():
     assert search(lambda t: t, 1.0, 0.9) == (None, 1)
     assert search(lambda t: -t, 1.0, 0.9)[0] is None
+
+
+def test_a_plateau_beyond_a_well_is_refused():
+    well = lambda t: -jnp.exp(-((t - 2.5) ** 2) / 2) * (1 - jnp.exp(-t)) - 1e-3 * jnp.tanh(t)
+    step, _ = search(well, 1.5, 0.9)
+    assert well(step) < -0.3

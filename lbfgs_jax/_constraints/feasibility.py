@@ -57,6 +57,20 @@ def land(projection: Projection, x: Array, room: Room) -> tuple[Array, Array]:
     return jnp.where(helps, refined, point), projection.solved & is_feasible
 
 
+def leaves_rows(region: Region, x: Array, point: Array, lengths: Array) -> Array:
+    """Whether a step from `x` to `point` violates a row by more than that row's own rounding.
+
+    A projection in very uneven units may: the rounding of its largest entry reaches every row.
+    """
+
+    def violations(x: Array) -> Array:
+        values = dot(region.rows, x)
+        return jnp.maximum(values - region.row_upper, region.row_lower - values)
+
+    sizes = dot(jnp.abs(region.rows), jnp.abs(x) + jnp.abs(point) + lengths)
+    return jnp.any(violations(point) > jnp.maximum(violations(x), noise_level(x) * sizes))
+
+
 def nearest_point(x: Array, room: Room, held: Basis | None = None) -> tuple[Array, Array]:
     """The feasible point nearest to `x`, and whether there is one.
 

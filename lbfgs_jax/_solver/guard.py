@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lbfgs_jax._constraints.feasibility import leaves_rows
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._economy import rarely
 from lbfgs_jax._methods.base import Point
@@ -129,6 +130,9 @@ class Guard:
         anchor, is_aside = state.is_anchor, task != WATCHING
         new, events = machine.advance(state, *trial[1:], region, anchor, units, is_aside)
         moved = events.moved | anchor
+        if region.has_rows and units.lengths is not None:
+            strays = tolerances.verifies & leaves_rows(region, new.here.x, new.trial, units.lengths)
+            new = dataclasses.replace(new, trial=jnp.where(strays, new.here.x, new.trial))
 
         weighs = tolerances.verifies & moved & ~events.starts_nonfinite
         is_early, is_level = new.iterations <= _EARLY, new.optimality <= tolerances.gtol

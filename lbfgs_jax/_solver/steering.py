@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lbfgs_jax._constraints.feasibility import leaves_rows
 from lbfgs_jax._constraints.narrowing import face, inset
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._economy import decided
@@ -114,6 +115,8 @@ class Steering:
             room = select(is_inset, inset(region, sizes, share), room)
         point, exists = self.machine.nearest_feasible(order.trial, room, units, state)
         status = order.status
+        if region.has_rows and units.lengths is not None:
+            exists &= ~leaves_rows(region, x, point, units.lengths)
         if course.insets is not None:
             point = jnp.where(exists, region.clip(point), x)
             retries = is_inset & (jnp.any(point != x) | ~exists)
@@ -173,7 +176,7 @@ class Steering:
         is_long, is_level = state.evaluations > self.long_run, state.optimality <= tolerances.gtol
         status, checks = review.judge(found, checks, site, sticks, is_long, is_level)
         is_urgent = asks | (due == 0) | (state.iterations == 0)
-        is_worth_it = is_urgent | review.is_uneven(curvatures, site, units)
+        is_worth_it = is_urgent | (review.is_uneven(curvatures, site, units) & (found.endless == 0))
         (restarts,) = decided((status == Status.RUNNING) & is_worth_it)
         units = select(restarts, review.even_units(found, curvatures, site, sticks, units), units)
         offset = jnp.where(asks, found.lead_offset, 0)

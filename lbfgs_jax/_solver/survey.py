@@ -42,6 +42,7 @@ class Survey(Record):
     gain: Array
     doubts: Array
     contradictions: Array  # of the gradient by the values
+    endless: Array  # descents, which no probe was long enough for
     # The lowest probe, if any was lower than the iterate.
     lead_variable: Array
     lead_offset: Array  # 0 if there is none
@@ -83,11 +84,15 @@ def read(
         slope, rise = own(here.grad * step), own(turn * step)
     change, fall, reached = trial.value - here.value, jnp.abs(slope), jnp.abs(own(step))
     spacing = 2 * site.resolution * jnp.abs(own(here.x))
+    if site.region.has_rows:  # at a vertex, all that is left of a probe is its rounding
+        spacing += site.resolution**0.75 * jnp.abs(survey.offset) / _FIRST_SHARE
     was_short, was_long, tries = survey.short, survey.long, survey.tries + 1
 
     # From a parabola, a quartic strays by a quarter of the rise, and a kink by up to a half.
     excess = jnp.abs(change - slope - 0.475 * rise)
     fits = (excess <= 0.275 * jnp.abs(rise) + 0.05 * fall + noise) & (excess < jnp.inf)
+    # Off a saddle only the slope may show the way down, while rounding hides it in the value.
+    fits |= (slope == 0) & (rise < 0) & (excess < jnp.inf)
     is_lower = (change < -noise) & (change > -jnp.inf)
     fits, is_lower, is_bent, is_flat, is_blocked = decided(
         fits,
@@ -101,6 +106,8 @@ def read(
     has_fallen = own(site.evidence.has_fallen(site.slopes.free))
     is_smooth = has_fallen | (rise >= _STEEP * fall) | (is_blocked & ~is_bent)
     gain = jnp.maximum(-slope, 0) * jnp.where(is_bent, newton, 1)
+    if site.region.has_rows:
+        gain = jnp.where(reached > spacing, gain, 0)
     # A probe that is too long still bounds the gain, if it has passed a minimiser.
     counts = fits | ((was_short == 0) & (slope + rise > 0) & has_fallen)
     energy = jnp.where(is_bent, jnp.abs(rise), jnp.maximum(-slope, 0))
@@ -145,6 +152,7 @@ def read(
         tries=tries,
         mismatch=mismatch,
         contradictions=survey.contradictions + contradicts,
+        endless=survey.endless + (is_lower & (tries >= _MOST_TRIES) & (long == jnp.inf)),
         lead_variable=jnp.where(leads, survey.variable, survey.lead_variable),
         lead_offset=jnp.where(leads, survey.offset, survey.lead_offset),
         lead_change=jnp.where(leads, change, survey.lead_change),
