@@ -39,14 +39,14 @@ _MESSAGES = {
     Status.SMALL_STEP: "The step was shorter than `xtol`. Lower `xtol` to go on.",
     Status.PRECISION_LIMIT: (
         "This is a minimiser as far as the dtype can tell, but the gradient is above `gtol`. "
-        "Use float64 or rescale the problem for more digits, or loosen `gtol`."
+        "Use float64 for more digits, or loosen `gtol`."
     ),
     Status.MAX_ITERATIONS: (
-        "The iteration budget is spent. Raise `max_iterations`, rescale the variables, or check "
+        "The iteration budget is spent. Raise `max_iterations`, give `x_scale`, or check "
         "that the objective is bounded below."
     ),
     Status.MAX_EVALUATIONS: (
-        "The evaluation budget is spent. Raise `max_evaluations`, rescale the variables, or "
+        "The evaluation budget is spent. Raise `max_evaluations`, give `x_scale`, or "
         "check that the objective is bounded below."
     ),
     Status.STOPPED: "The callback stopped the run. Start again from `x` to go on.",
