@@ -45,16 +45,19 @@ def by_scipy(fit, weights, lengths, dtype):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=40, help="random units for each fit")
-    count = parser.parse_args().count
+    parser.add_argument("--count", type=int, default=100, help="random units for each fit")
+    parser.add_argument("--scipy-count", type=int, default=5, help="of these, for SciPy")
+    arguments = parser.parse_args()
+    counts = arguments.count, arguments.scipy_count
     jax.config.update("jax_enable_x64", True)
     print(f"{'':28}{'fits':>6}{'solved':>8}{'false successes':>17}{'median evaluations':>20}")
     for limits, dtype in itertools.product(ordinary_fits.LIMITS, ordinary_fits.DECADES):
         outcomes = {"lbfgs_jax": [], "SciPy": []}
         for seed, name in enumerate(ordinary_fits.FITS):
             fit, solution = ordinary_fits.build(name, limits)
-            weights, lengths = ordinary_fits.draw_units(fit, count, dtype, seed)
-            for rows, solve in zip(outcomes.values(), (by_us, by_scipy)):
+            units = ordinary_fits.draw_units(fit, max(counts), dtype, seed)
+            for rows, solve, count in zip(outcomes.values(), (by_us, by_scipy), counts):
+                weights, lengths = (drawn[-count:] for drawn in units)
                 x, success, evaluations = solve(fit, weights, lengths, dtype)
                 is_right = ordinary_fits.is_solved(x, lengths, solution, dtype)
                 rows += zip(success & is_right, success & ~is_right, evaluations)

@@ -136,3 +136,13 @@ def test_probes_at_a_degenerate_vertex_stay_feasible(dtype, seeds):
         result = lj.minimize(fun, np.full(6, 0.25, dtype), (program,), bounds=box, constraints=rows)
         assert result.success
         np.testing.assert_allclose(result.x, program.solution, atol=100 * np.finfo(dtype).eps)
+
+
+def test_a_fit_that_slides_to_infinity_fails_and_a_distant_one_does_not():
+    t = np.linspace(0.1, 8, 30)
+    misfit = lambda p, y: jnp.sum((p[0] * t / (p[1] + t) - y) ** 2)
+    # No saturation curve bends upward, so the best one is the straight line at infinity.
+    assert not lj.minimize(misfit, [10.0, 10.0], t + 0.01 * t**2).success
+    distant = lj.minimize(misfit, [1.0, 1.0], 3e6 * t / (2 + t))
+    assert distant.success
+    np.testing.assert_allclose(distant.x, [3e6, 2], rtol=1e-6)

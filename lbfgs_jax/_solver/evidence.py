@@ -21,6 +21,7 @@ _LOCAL = 0.1  # a step that spends more than this share of a yardstick saw the c
 _LOCAL_AT_ZERO = 1e-7  # likewise, where the least of them is zero
 _VANISHED = 1e-3  # of its largest size, below which a variable counts as zero
 _PROMISE = 3  # times a negligible gain, that the method itself may still expect
+_DRIFT = 1e4  # times its start, beyond which a variable may be on its way to infinity
 _CREDIT = 1e3  # a proof lapses once later steps have taken this many tolerances off the value
 
 
@@ -121,6 +122,10 @@ class Evidence(NamedTuple):
         return jnp.maximum(jnp.abs(x), _VANISHED * self.extent)
 
 
+def has_drifted(x: Array, start: Array) -> Array:
+    return (jnp.abs(x) > _DRIFT * jnp.abs(start)) & (start != 0)
+
+
 def weigh(
     evidence: Evidence,
     before: Point,
@@ -130,10 +135,11 @@ def weigh(
     precision: float,
     is_strict: Array,
     lengths: Any,
+    start: Any,
 ) -> tuple[Evidence, Array]:
     """Take in a move, after which the method would step to `ahead`.
 
-    Also returns whether only variables without any slope lack a proof.
+    Also returns whether only variables that have no slope, or have drifted, lack a proof.
     """
     step, by_variable = here.x - before.x, evidence.steepest.ndim > 0
     slopes_before = before.grad if evidence.slopes is None else evidence.slopes
@@ -171,7 +177,9 @@ def weigh(
     negligible = jnp.maximum(sticks.small(precision, is_strict), jnp.where(has_tried, tiny, 0))
     promised = jnp.abs(dot(slopes.free, ahead - here.x))
     is_settled = (gain == 0) | (jnp.maximum(gain, promised / _PROMISE) <= negligible)
-    is_seen = jnp.all((roots > 0) | slopes.is_held) if by_variable else True
+    is_seen = jnp.asarray(True)
+    if by_variable:
+        is_seen = jnp.all(((roots > 0) & ~has_drifted(here.x, start)) | slopes.is_held)
     granted = jnp.maximum(_CREDIT * negligible, jnp.finfo(step.dtype).tiny)
     credit = jnp.where(is_settled & is_seen, granted, evidence.credit - spent)
     return evidence._replace(roots=(root, last), credit=credit), is_settled

@@ -139,7 +139,7 @@ class Guard:
         weighs &= (
             anchor | is_early | is_level | vigil.evidence.may_use(state.here.value, trial.value)
         )
-        move = select(anchor, new.here, state.here), new, region, units
+        move = select(anchor, new.here, state.here), new, region, units, vigil.start
         evidence, is_settled = rarely(weighs, self._weigh, (vigil.evidence, weighs), move)
         trusts = (tolerances.has_own_gtol > 0) | evidence.is_proven
         gtol = jnp.where(trusts | is_settled, tolerances.gtol, 0)
@@ -162,7 +162,9 @@ class Guard:
         return new, Vigil(course, evidence, vigil.start), moved
 
     def _weigh(self, carried: tuple[Evidence, Array], move: Any) -> tuple[Evidence, Array]:
-        (before, state, region, units), steering = move, self._steering
+        (before, state, region, units, start), steering = move, self._steering
         standard = steering.precision, state.evaluations > steering.long_run
         slopes = steering.slopes(state, region, units)
-        return weigh(carried[0], before, state.here, slopes, state.trial, *standard, units.lengths)
+        return weigh(
+            carried[0], before, state.here, slopes, state.trial, *standard, units.lengths, start
+        )

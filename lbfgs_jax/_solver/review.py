@@ -62,6 +62,7 @@ def judge(
         | ((asks | (checks.struggles > 0)) & (found.contradictions > 0)),
     )
     status = first_that_holds(
+        (succeeds & (found.endless > 0), Status.SEARCH_FAILED),
         (succeeds & is_level, Status.CONVERGED),
         (succeeds, Status.PRECISION_LIMIT),
         (fails, Status.SEARCH_FAILED),
@@ -84,8 +85,8 @@ def even_units(
     found: Survey, curvatures: Array, site: Site, sticks: Yardsticks, old: Units
 ) -> Units:
     """Units in which every curvature is about 1, and so is the length of the step ahead."""
-    floor = 1e-4 * jnp.minimum(sticks.descent, sticks.stiffness)
-    floor = jnp.maximum(floor, (_SPACINGS * site.resolution) ** 2 * sticks.stiffness)
+    spacings = _SPACINGS * site.resolution * site.here.x
+    floor = jnp.maximum(1e-4 * sticks.least, dot(curvatures * spacings, spacings))
     energy = jnp.maximum(found.gain, floor)
     unbent = jnp.minimum(site.sizes, energy / jnp.abs(site.slopes.along_rows))
     lengths = jnp.where(curvatures > 0, jnp.sqrt(energy / curvatures), unbent)

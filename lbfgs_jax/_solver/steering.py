@@ -14,7 +14,7 @@ from lbfgs_jax._methods.base import Point
 from lbfgs_jax._numerics import dot, select
 from lbfgs_jax._result import Status
 from lbfgs_jax._solver import review, stall, survey
-from lbfgs_jax._solver.evidence import Evidence, Slopes
+from lbfgs_jax._solver.evidence import Evidence, Slopes, has_drifted
 from lbfgs_jax._solver.machine import Machine, State
 from lbfgs_jax._solver.review import Checks
 from lbfgs_jax._solver.survey import Site, Survey
@@ -155,17 +155,25 @@ class Steering:
         begin = lambda: (Survey.of(x.dtype, variable=-1), jnp.zeros_like(x))
         may_wake = log.checks.rounds == 0
         read = lambda: survey.read(log.survey, log.curvatures, site, view.evaluated, may_wake)
-        found, curvatures = lax.cond(opens, begin, read)
+        outward = lambda: (
+            survey.read_outward(log.survey, log.curvatures, site, view.evaluated),
+            log.curvatures,
+        )
+        stage = jnp.where(opens, 0, jnp.where(log.survey.variable < x.size, 1, 2))
+        found, curvatures = lax.switch(stage, [begin, read, outward])
         found = lax.cond(found.offset == 0, lambda: survey.move_on(found, site), lambda: found)
         log = Log(found, curvatures, select(opens, checks, log.checks), log.due)
         course = course._replace(task=jnp.int32(PROBING), log=log)
+        asks = log.checks.ending != Status.RUNNING
+        doubles = asks & (found.variable == x.size) & has_drifted(x, site.start)
 
         def probe() -> tuple[Order, Course]:
             target = survey.moved(x, found.variable, found.offset)
+            target = jnp.where(doubles, 2 * x, target)
             return Order(target, jnp.asarray(False), jnp.int32(Status.RUNNING)), course
 
         close = lambda: self._close(state, course, site, view.tolerances)
-        return lax.cond(found.variable < x.size, probe, close)
+        return lax.cond((found.variable < x.size) | jnp.any(doubles), probe, close)
 
     def _close(
         self, state: State, course: Course, site: Site, tolerances: Tolerances

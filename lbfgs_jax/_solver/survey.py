@@ -24,12 +24,14 @@ _STEEP = 8  # times the slope, which it changes by across a smooth minimiser but
 _SHRINK, _LEAST_GROWTH, _MOST_GROWTH = 0.1, 2.0, 1e3
 _MOST_TRIES = 24
 _TRIES_IN_VAIN = 3  # along a variable that only rises or stays level; twice this if it has no size
+_CANCELLED = 1e-6  # of what they would raise the value by alone, for variables that move together
+_SLIGHT = 1e-3  # of the value and of the descent
 _UNSIZED = 1e-7  # of the guess, for a variable that has neither a size nor a slope
 
 
 class Survey(Record):
     # The search along one variable.
-    variable: Array  # past the last once the survey is complete
+    variable: Array  # past the last for the outward probe, and then once the survey is complete
     offset: Array  # of the next probe; 0 once the search is over
     short: Array  # the longest offset that was too short, or 0
     long: Array  # the shortest that was too long, or infinity
@@ -42,7 +44,7 @@ class Survey(Record):
     gain: Array
     doubts: Array
     contradictions: Array  # of the gradient by the values
-    endless: Array  # descents, which no probe was long enough for
+    endless: Array  # ways out to infinity that never rise
     # The lowest probe, if any was lower than the iterate.
     lead_variable: Array
     lead_offset: Array  # 0 if there is none
@@ -65,6 +67,18 @@ class Site(NamedTuple):
 
 def moved(x: Array, variable: Array, offset: Any) -> Array:
     return jnp.where(jnp.arange(x.size, dtype=x.dtype) == variable, x + offset, x)
+
+
+def read_outward(survey: Survey, curvatures: Array, site: Site, trial: Point) -> Survey:
+    """Take in the probe that doubles the variables which have drifted.
+
+    Each may be at its own minimum while together they slide down a valley to infinity.
+    """
+    step, here = trial.x - site.here.x, site.here
+    apart = _CANCELLED * dot(curvatures * step, step)
+    slight = _SLIGHT * jnp.minimum(jnp.abs(here.value), site.evidence.descent) + site.noise
+    is_level = (apart > 0) & (trial.value - here.value < jnp.minimum(apart, slight))
+    return survey.replace(offset=0, own_gain=0, other_side=0, endless=survey.endless + is_level)
 
 
 def _entry_of(variable: Array, size: int) -> Any:
@@ -91,8 +105,8 @@ def read(
     # From a parabola, a quartic strays by a quarter of the rise, and a kink by up to a half.
     excess = jnp.abs(change - slope - 0.475 * rise)
     fits = (excess <= 0.275 * jnp.abs(rise) + 0.05 * fall + noise) & (excess < jnp.inf)
-    # Off a saddle only the slope may show the way down, while rounding hides it in the value.
-    fits |= (slope == 0) & (rise < 0) & (excess < jnp.inf)
+    # Where terms cancel in the value, rounding may hide what the slope shows, as off a saddle.
+    fits |= ((change == 0) | ((slope == 0) & (rise < 0))) & (excess < jnp.inf)
     is_lower = (change < -noise) & (change > -jnp.inf)
     fits, is_lower, is_bent, is_flat, is_blocked = decided(
         fits,
@@ -167,7 +181,7 @@ def move_on(survey: Survey, site: Site) -> Survey:
     if region.has_bounds:
         numbers = jnp.arange(x.size, dtype=x.dtype)
         is_due = (numbers >= variable) & (region.lower < region.upper)
-        variable = jnp.min(jnp.where(is_due, numbers, x.size))
+        variable = jnp.min(jnp.where(is_due, numbers, jnp.maximum(variable, x.size)))
     own = _entry_of(variable, x.size)
     position, slope, size = own(x), own(site.slopes.along_rows), own(site.sizes)
     goes_up = jnp.where(slope != 0, slope < 0, own(site.start) >= position)
