@@ -10,11 +10,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from lbfgs_jax._batch.batch import Batch
-from lbfgs_jax._batch.devices import solve_on_any_mesh
-from lbfgs_jax._batch.driver import Job
+from lbfgs_jax._batch.job import Job
+from lbfgs_jax._batch.mesh import solve_on_any_mesh
 from lbfgs_jax._checks import check_count, check_flag
+from lbfgs_jax._frames.protocol import Method
 from lbfgs_jax._implicit.rule import solve
-from lbfgs_jax._methods.base import Method
 from lbfgs_jax._problem.axes import read_axes
 from lbfgs_jax._problem.backend import check_transfers, place
 from lbfgs_jax._problem.layout import Layout, read_start

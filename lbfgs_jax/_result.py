@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from lbfgs_jax._numerics import is_traced
+from lbfgs_jax._tracing import is_traced
 
 
 class Status(enum.IntEnum):

@@ -8,7 +8,7 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000)
 
 # These always meet the machine code that users get. Saved states are compared across processes.
-ALWAYS_OPTIMISED = ["batch", "contract_inputs", "examples", "numerics", "rewrite", "saving"]
+ALWAYS_OPTIMISED = ["batch", "contract_inputs", "examples", "rewrite", "saving", "vectors"]
 
 
 def pytest_addoption(parser):

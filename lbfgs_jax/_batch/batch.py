@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from lbfgs_jax import _ring as ring
+from lbfgs_jax._linalg import ring
 
 
 @dataclasses.dataclass(frozen=True)

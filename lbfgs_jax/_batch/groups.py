@@ -6,13 +6,11 @@ from typing import Any
 import jax
 from jax import lax
 
-from lbfgs_jax._batch.lanes import count_bytes
-from lbfgs_jax._numerics import with_standard_promotion
+from lbfgs_jax._batch.footprint import count_bytes
+from lbfgs_jax._batch.platforms import Runner, with_either_runner
 from lbfgs_jax._problem.jaxprs import equations
 from lbfgs_jax._problem.shards import sharding_of
-
-# The largest temporary of one group: within a core's cache, or a small part of a device's memory.
-_CPU_BYTES, _ACCELERATOR_BYTES = 2**15, 2**28
+from lbfgs_jax._tracing import with_standard_promotion
 
 
 def in_groups(function: Callable[..., Any], *inputs: Any) -> Any:
@@ -32,17 +30,15 @@ def in_groups(function: Callable[..., Any], *inputs: Any) -> Any:
                 *structure.unflatten(b if a is None else a for a, b in zip(own, leaves))
             )
 
-        def within(budget: int) -> Callable[[], Any]:
-            group = max(budget // largest, 1)
-            return lambda: jax.vmap(one)(own) if group >= size else _map(one, own, size, group)
+        def by_groups(runner: Runner) -> Any:
+            group = max(runner.GROUP_BYTES // largest, 1)
+            return jax.vmap(one)(own) if group >= size else _map(one, own, size, group)
 
         # A loop would repeat the work on a shared first input, and gather a sharded axis.
         if own[0] is None or any(map(sharding_of, leaves)):
             outputs = jax.vmap(one)(own)
         else:
-            outputs = lax.platform_dependent(
-                cpu=within(_CPU_BYTES), default=within(_ACCELERATOR_BYTES)
-            )
+            outputs = with_either_runner(by_groups)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     function = jax.jit(with_standard_promotion(function))

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax import _ring as ring
 from lbfgs_jax._batch.batch import Batch
-from lbfgs_jax._numerics import select
+from lbfgs_jax._batch.job import Job
+from lbfgs_jax._linalg import ring
 from lbfgs_jax._solver.run import Plan, Problem, Run, compiled
+from lbfgs_jax._tracing import select
 
 # A refill touches every lane's data, so it waits until one lane in this many has finished.
 _REFILL_SHARE = 32
@@ -24,33 +25,32 @@ class _Pool(NamedTuple):
     problems: Problem  # by lane, except for shared arrays
     indices: Array  # which problem each lane holds; none if it is past the end
     upcoming: Array  # the first problem that has not started
-    outcomes: Any
+    results: Any
 
 
-def solve_in_pool(
-    plan: Plan, lanes: int, batch: Batch, on_solved: Any, problem: Problem, span: Array
-) -> Any:
+def solve_in_pool(job: Job, problem: Problem, span: Array) -> Any:
     """Solve the problems in `range(*span)`. Results have one flat batch axis, zero elsewhere."""
+    plan, lanes, batch, on_solved = job.plan, job.lanes or 1, job.batch, job.on_solved
     solve_one = compiled(Plan.solve, plan)
     shapes = solve_one.eval_shape(batch.describe_one(problem))
-    outcomes = jax.tree.map(lambda one: jnp.zeros((batch.size, *one.shape), one.dtype), shapes)
+    results = jax.tree.map(lambda one: jnp.zeros((batch.size, *one.shape), one.dtype), shapes)
     if batch.size == 0:
-        return outcomes
+        return results
 
     def report(count: Any) -> None:
         if on_solved is not None:
             jax.debug.callback(on_solved, count)
 
     if lanes > 1:
-        return _solve_in_lanes(plan, lanes, batch, report, problem, span, outcomes)
+        return _solve_in_lanes(plan, lanes, batch, report, problem, span, results)
 
     # One lane needs no vmap, so its branches are real branches.
-    def solve_next(index: Array, outcomes: Any) -> Any:
+    def solve_next(index: Array, results: Any) -> Any:
         report(jnp.ones_like(index))
         store = lambda rows, row: ring.put(rows, index, row)
-        return jax.tree.map(store, outcomes, solve_one(batch.take(problem, index)))
+        return jax.tree.map(store, results, solve_one(batch.take(problem, index)))
 
-    return lax.fori_loop(span[0], span[1], solve_next, outcomes)
+    return lax.fori_loop(span[0], span[1], solve_next, results)
 
 
 def _solve_in_lanes(
@@ -60,7 +60,7 @@ def _solve_in_lanes(
     report: Any,
     problem: Problem,
     span: Array,
-    outcomes: Any,
+    results: Any,
 ) -> Any:
     start, stop = span
     axes = batch.map(lambda _: 0, lambda _: None, problem)
@@ -83,7 +83,7 @@ def _solve_in_lanes(
         places = jnp.where(free & (pool.indices < stop), pool.indices, batch.size)
         report(jnp.sum(places < batch.size))
         store = lambda rows, new: rows.at[places].set(new, mode="drop")
-        outcomes = jax.tree.map(store, pool.outcomes, finish(pool.runs, pool.problems))
+        results = jax.tree.map(store, pool.results, finish(pool.runs, pool.problems))
         queue = pool.upcoming + jnp.cumsum(free, dtype=jnp.int32)
         indices = jnp.where(free, queue - 1, pool.indices)
         # A lane with nothing left to take keeps its last problem, at a point that is safe.
@@ -92,7 +92,7 @@ def _solve_in_lanes(
         swap = lambda new, old: jax.vmap(select)(takes, new, old)
         problems = batch.map(swap, lambda new, _: new, fresh, pool.problems)
         runs = swap(begin(fresh), pool.runs)
-        return _Pool(runs, problems, indices, jnp.minimum(queue[-1], stop), outcomes)
+        return _Pool(runs, problems, indices, jnp.minimum(queue[-1], stop), results)
 
     def work(pool: _Pool) -> _Pool:
         busy = pool.indices < stop
@@ -103,8 +103,8 @@ def _solve_in_lanes(
 
     indices = start + jnp.arange(lanes, dtype=jnp.int32)
     problems = load(jnp.minimum(indices, stop - 1))
-    pool = _Pool(begin(problems), problems, indices, jnp.minimum(start + lanes, stop), outcomes)
-    return lax.while_loop(lambda pool: jnp.any(pool.indices < stop), work, pool).outcomes
+    pool = _Pool(begin(problems), problems, indices, jnp.minimum(start + lanes, stop), results)
+    return lax.while_loop(lambda pool: jnp.any(pool.indices < stop), work, pool).results
 
 
 def _on_few_lanes(function: Any, needed: Array) -> Any:

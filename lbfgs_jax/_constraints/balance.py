@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._numerics import dot
+from lbfgs_jax._linalg.vectors import dot
 
 _SWEEPS = 16  # dense rows need one; along a chain of sparse rows, neighbours agree after these
 _GUESS_WEIGHT = 1e-4  # of a scale that is being sought, beside one that is known

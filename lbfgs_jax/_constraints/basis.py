@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._numerics import dot
+from lbfgs_jax._linalg.vectors import dot
 
 
 class Basis(NamedTuple):

@@ -9,7 +9,7 @@ from lbfgs_jax._constraints.basis import Basis, euclidean_basis
 from lbfgs_jax._constraints.projection import Projection, project
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._constraints.room import Room, noise_level, rounding_level
-from lbfgs_jax._numerics import dot, epsilon, max_abs
+from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs
 
 _MOST_BYTES = 2 * 2**30  # for one problem; a projection of this size already takes many minutes
 _SQUARE_COPIES, _ROW_COPIES = 12, 4  # matrices alive at once, temporary ones included

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._numerics import is_traced
 from lbfgs_jax._problem.arrays import is_array, is_table, read_array
 from lbfgs_jax._problem.layout import Layout
+from lbfgs_jax._tracing import is_traced
 
 
 @jax.tree_util.register_dataclass

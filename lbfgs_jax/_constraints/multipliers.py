@@ -12,7 +12,7 @@ from lbfgs_jax._constraints.basis import euclidean_basis
 from lbfgs_jax._constraints.projection import project
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._constraints.room import Room, noise_level
-from lbfgs_jax._numerics import dot, epsilon, safe_divide
+from lbfgs_jax._linalg.vectors import dot, epsilon, safe_divide
 from lbfgs_jax._result import Multipliers
 
 _CLEAR_GAIN = 4  # a method's multipliers give way only to ones that fit this many times better

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._numerics import dot
+from lbfgs_jax._linalg.vectors import dot
 
 
 def face(region: Region, x: Array, held_bounds: Array, held_rows: Array) -> Region:

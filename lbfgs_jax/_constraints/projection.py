@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from lbfgs_jax._constraints.basis import Basis, pivot, release_all
 from lbfgs_jax._constraints.room import Room, noise_level, rounding_level
-from lbfgs_jax._numerics import dot, max_abs
+from lbfgs_jax._linalg.vectors import dot, max_abs
 
 # A solve takes about one pass for each constraint that ends up held. The cap, in passes
 # per constraint, only ends a cycle that rounding has caused.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._numerics import epsilon, max_abs
+from lbfgs_jax._linalg.vectors import epsilon, max_abs
 
 
 class Region(NamedTuple):

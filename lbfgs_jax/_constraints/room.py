@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from lbfgs_jax._constraints.balance import unit_rows
 from lbfgs_jax._constraints.basis import Basis
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._numerics import dot, epsilon
+from lbfgs_jax._linalg.vectors import dot, epsilon
 
 
 def rounding_level(like: Array) -> float:

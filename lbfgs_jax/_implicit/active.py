@@ -13,7 +13,8 @@ from lbfgs_jax._constraints.balance import shared_sizes, unit_rows
 from lbfgs_jax._constraints.room import noise_level
 from lbfgs_jax._implicit.elimination import Elimination, eliminate
 from lbfgs_jax._implicit.system import Solution, faces_upper
-from lbfgs_jax._numerics import dot, epsilon, max_abs, select
+from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs
+from lbfgs_jax._tracing import select
 
 
 class Face(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._numerics import dot, epsilon, max_abs_or_nan
+from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs_or_nan
 
 Operator = Callable[[Array], Array]
 

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._constraints.room import noise_level, rounding_level
-from lbfgs_jax._numerics import dot, select
+from lbfgs_jax._linalg.vectors import dot
+from lbfgs_jax._tracing import select
 
 
 class Elimination(NamedTuple):

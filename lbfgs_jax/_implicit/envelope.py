@@ -16,10 +16,11 @@ from lbfgs_jax._implicit.linear_solve import unless_failed
 from lbfgs_jax._implicit.motion import Motion
 from lbfgs_jax._implicit.reverse_only import moves, with_forward_mode
 from lbfgs_jax._implicit.system import gaps
-from lbfgs_jax._numerics import dot, is_traced, with_standard_promotion
+from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._problem.program import Program, lift_constants, trace_apart_from_mesh
 from lbfgs_jax._problem.structure import rules_by_derivative
+from lbfgs_jax._tracing import is_traced, with_standard_promotion
 
 
 class Slopes(NamedTuple):

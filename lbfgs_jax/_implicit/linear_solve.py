@@ -11,7 +11,8 @@ from lbfgs_jax._batch.groups import in_groups
 from lbfgs_jax._implicit.dense import MOST_COLUMNS, solve_dense
 from lbfgs_jax._implicit.iterative import solve_iteratively
 from lbfgs_jax._implicit.system import Answer, Gradient, Parts, Solution
-from lbfgs_jax._numerics import dot, select
+from lbfgs_jax._linalg.vectors import dot
+from lbfgs_jax._tracing import select
 
 
 def solve_kkt(gradient: Gradient, at: Solution, right_side: Parts, is_solution: Array) -> Parts:

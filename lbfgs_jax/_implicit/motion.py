@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._implicit.system import scatter
-from lbfgs_jax._numerics import select
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.run import Problem
+from lbfgs_jax._tracing import select
 
 
 class Motion(NamedTuple):

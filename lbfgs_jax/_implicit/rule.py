@@ -9,29 +9,30 @@ import jax
 
 from lbfgs_jax._batch import driver
 from lbfgs_jax._batch.batch import Batch
+from lbfgs_jax._batch.job import Job
 from lbfgs_jax._implicit.envelope import Slopes, trace_slopes, value_tangent
 from lbfgs_jax._implicit.motion import Motion
 from lbfgs_jax._implicit.refusal import NO_FIRST_DERIVATIVE, NO_SECOND_DERIVATIVE, refuse
 from lbfgs_jax._implicit.reverse_only import moves, zero_tangent
 from lbfgs_jax._implicit.tangent import solution_tangent
-from lbfgs_jax._numerics import is_traced
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.run import Problem, compiled
+from lbfgs_jax._tracing import is_traced
 
 
-def solve(job: driver.Job, problem: Problem) -> Result:
+def solve(job: Job, problem: Problem) -> Result:
     """`driver.solve`, with derivatives."""
     return _solve(job, problem) if is_traced(problem) else driver.solve(job, problem)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(job: driver.Job, problem: Problem) -> Result:
+def _solve(job: Job, problem: Problem) -> Result:
     return driver.solve(job, problem)
 
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)
-def _solve_with_tangent(job: driver.Job, primals: Any, tangents: Any) -> tuple[Result, Result]:
+def _solve_with_tangent(job: Job, primals: Any, tangents: Any) -> tuple[Result, Result]:
     (problem,), (tangent,) = primals, tangents
     result = solve(job, problem)
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._constraints.room import rounding_level
-from lbfgs_jax._numerics import dot, epsilon, safe_divide
+from lbfgs_jax._linalg.vectors import dot, epsilon, safe_divide
 
 Gradient = Callable[[Array, Any], Array]  # of `x` and the data
 

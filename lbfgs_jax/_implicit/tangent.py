@@ -16,9 +16,10 @@ from lbfgs_jax._implicit.linear_solve import solve_kkt
 from lbfgs_jax._implicit.motion import Motion
 from lbfgs_jax._implicit.reverse_only import with_forward_mode
 from lbfgs_jax._implicit.system import Parts, Solution, gaps
-from lbfgs_jax._numerics import dot, epsilon, select
+from lbfgs_jax._linalg.vectors import dot, epsilon
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._result import Multipliers
+from lbfgs_jax._tracing import select
 
 _NUDGE = 8  # in units of the last place
 

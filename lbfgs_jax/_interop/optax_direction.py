@@ -9,16 +9,18 @@ import optax
 from jax import Array, lax
 
 from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._frames.line_search import LineSearchMethod
+from lbfgs_jax._frames.protocol import Method
 from lbfgs_jax._interop import loss
 from lbfgs_jax._interop.optax_step import restore
-from lbfgs_jax._methods.base import Method
-from lbfgs_jax._methods.line_search import LineSearchMethod, Pair
-from lbfgs_jax._methods.registry import METHODS, choose_method
-from lbfgs_jax._numerics import dot, is_traced, norm, safe_divide
+from lbfgs_jax._linalg.vectors import dot, norm, safe_divide
+from lbfgs_jax._matrices.pair import Pair
 from lbfgs_jax._problem.layout import Layout, read_start
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._problem.snapshot import call_on_snapshot
+from lbfgs_jax._solver.choice import METHODS, choose_method
 from lbfgs_jax._solver.run import compiled
+from lbfgs_jax._tracing import is_traced
 
 
 class ScaleByState(NamedTuple):

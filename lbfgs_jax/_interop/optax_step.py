@@ -11,15 +11,17 @@ from jax import Array, lax
 
 from lbfgs_jax._constraints.limits import Limits
 from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._frames.protocol import Method
 from lbfgs_jax._interop import loss
-from lbfgs_jax._methods.base import Method
-from lbfgs_jax._numerics import epsilon, is_traced
+from lbfgs_jax._linalg.vectors import epsilon
 from lbfgs_jax._problem.layout import Layout, read_start
 from lbfgs_jax._problem.objective import read_value
 from lbfgs_jax._problem.snapshot import copy_limits
-from lbfgs_jax._solver.machine import Machine, State
+from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.run import Plan, Problem, call_compiled
+from lbfgs_jax._solver.state import State
+from lbfgs_jax._tracing import is_traced
 
 _RIGHT_CALL = """The search evaluates the loss itself, so call it like this:
 

@@ -17,18 +17,19 @@ from jax import Array
 
 from lbfgs_jax._checks import check_choice, check_count
 from lbfgs_jax._constraints.limits import Bounds, Limits
+from lbfgs_jax._frames.protocol import Method
 from lbfgs_jax._interop.numpy_objective import NumpyObjective
-from lbfgs_jax._methods.base import Method
-from lbfgs_jax._methods.registry import choose_method
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.objective import read_args
 from lbfgs_jax._problem.snapshot import copy_limits
 from lbfgs_jax._result import Result, Status
-from lbfgs_jax._solver.guard import Guard, Vigil
-from lbfgs_jax._solver.machine import Machine, State
+from lbfgs_jax._solver.choice import choose_method
+from lbfgs_jax._solver.guard.guard import Guard, Vigil
+from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.run import compiled
 from lbfgs_jax._solver.solver import Solver
+from lbfgs_jax._solver.state import State
 from lbfgs_jax._solver.tolerances import Tolerances, last_success, read_tolerances
 from lbfgs_jax._solver.units import Units
 

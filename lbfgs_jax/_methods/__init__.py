@@ -1,1 +1,1 @@
-"""One file a method; `base` holds the protocol that they follow."""
+"""One file a method."""

@@ -27,10 +27,11 @@ from jax import Array, lax
 
 from lbfgs_jax._constraints.basis import Basis, euclidean_basis
 from lbfgs_jax._constraints.room import Room
-from lbfgs_jax._methods.base import Turn
-from lbfgs_jax._methods.feasible import FeasibleMethod, FeasibleState, Segment
-from lbfgs_jax._numerics import dot, epsilon, max_abs, norm, safe_divide, select
-from lbfgs_jax._searches import armijo
+from lbfgs_jax._frames import armijo
+from lbfgs_jax._frames.feasible import FeasibleMethod, FeasibleState, Segment
+from lbfgs_jax._frames.protocol import Turn
+from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs, norm, safe_divide
+from lbfgs_jax._tracing import select
 
 _SIGMA, _BETA = 1 / 3, 1 / 2  # the thesis's sufficient decrease and backtracking factor
 _MUKAI_STEP = 1e-3  # the thesis's epsilon: the share of the segment at which curvature is measured

@@ -18,13 +18,14 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax import _ring as ring
 from lbfgs_jax._checks import check_choice, check_count, check_share
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._methods import diagonal
-from lbfgs_jax._methods.line_search import LineSearchMethod, Pair
-from lbfgs_jax._methods.pairs import Pairs
-from lbfgs_jax._numerics import dot, epsilon, safe_divide
+from lbfgs_jax._frames.line_search import LineSearchMethod
+from lbfgs_jax._linalg import ring
+from lbfgs_jax._linalg.vectors import dot, epsilon, safe_divide
+from lbfgs_jax._matrices import diagonal
+from lbfgs_jax._matrices.pair import Pair
+from lbfgs_jax._matrices.pairs import Pairs
 
 _LEAST_CURVATURE = 1e-6  # delta_1: the share of s.y that a correction must leave
 _AMPLE_CURVATURE = 1e-2  # delta_2: with this share left, beta is the mean of Lemma 2.4

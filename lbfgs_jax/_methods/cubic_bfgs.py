@@ -15,10 +15,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._methods.base import Turn
+from lbfgs_jax._frames.protocol import Turn
+from lbfgs_jax._linalg.vectors import dot
+from lbfgs_jax._matrices.pair import Pair
 from lbfgs_jax._methods.bfgs import BFGS
-from lbfgs_jax._methods.line_search import Pair
-from lbfgs_jax._numerics import dot
 
 _MOST_FACTOR = 3.0  # between the two curvatures: beyond it the objective is no cubic either
 _STIFF = 1.5  # times the mean curvature

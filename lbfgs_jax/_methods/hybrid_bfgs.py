@@ -13,10 +13,10 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
+from lbfgs_jax._linalg.vectors import dot
+from lbfgs_jax._matrices.pair import Pair
 from lbfgs_jax._methods.bfgs import Dense
 from lbfgs_jax._methods.cubic_bfgs import CubicBFGS
-from lbfgs_jax._methods.line_search import Pair
-from lbfgs_jax._numerics import dot
 
 _MOST_WEIGHT = 10.0  # BFGS has 1; that of SR1 grows without limit as its denominator vanishes
 

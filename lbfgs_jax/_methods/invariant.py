@@ -21,12 +21,13 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax import _ring as ring
 from lbfgs_jax._checks import check_choice, check_count, check_share
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._methods import low_rank
-from lbfgs_jax._methods.line_search import LineSearchMethod, Pair
-from lbfgs_jax._numerics import dot, safe_divide
+from lbfgs_jax._frames.line_search import LineSearchMethod
+from lbfgs_jax._linalg import ring
+from lbfgs_jax._linalg.vectors import dot, safe_divide
+from lbfgs_jax._matrices import low_rank
+from lbfgs_jax._matrices.pair import Pair
 
 _LEAST_SCALE = 0.01  # zeta is at least this share of s.y / y.y
 _MOST_BROYDEN = 2.0  # the paper's tables end here, with results getting steadily worse

@@ -24,15 +24,16 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax import _ring as ring
 from lbfgs_jax._checks import check_count
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._methods import box_models
-from lbfgs_jax._methods.base import Point, Turn
-from lbfgs_jax._methods.box_models import CompactModel, Model, Products
-from lbfgs_jax._methods.cauchy import cauchy_point
-from lbfgs_jax._methods.line_search import LineSearchMethod, LineSearchState, Pair
-from lbfgs_jax._numerics import dot, epsilon, max_abs, norm, safe_divide
+from lbfgs_jax._frames.line_search import LineSearchMethod, LineSearchState
+from lbfgs_jax._frames.protocol import Point, Turn
+from lbfgs_jax._linalg import ring
+from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs, norm, safe_divide
+from lbfgs_jax._matrices import box_models
+from lbfgs_jax._matrices.box_models import CompactModel, Model, Products
+from lbfgs_jax._matrices.cauchy import cauchy_point
+from lbfgs_jax._matrices.pair import Pair
 
 _GROWTH = 4.0  # of the scaling, after a step without positive curvature
 _NEAR = 10.0  # a first step may move a variable this many times the size of the start, or of 1

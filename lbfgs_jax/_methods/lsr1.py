@@ -24,14 +24,14 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax import _ring as ring
 from lbfgs_jax._checks import check_choice, check_count, check_flag
-from lbfgs_jax._cholesky import diagonal, inverse_factor, orthonormalise
-from lbfgs_jax._methods.rank_one import DEFINITE_MARGIN, Hessian
-from lbfgs_jax._methods.trust_region import Secant, TrustRegionMethod
-from lbfgs_jax._numerics import dot, epsilon
-from lbfgs_jax._searches import trust_radius
-from lbfgs_jax._searches.trust_step import Step
+from lbfgs_jax._frames import trust_radius
+from lbfgs_jax._frames.trust_region import Secant, TrustRegionMethod
+from lbfgs_jax._linalg import ring
+from lbfgs_jax._linalg.cholesky import diagonal, inverse_factor, orthonormalise
+from lbfgs_jax._linalg.vectors import dot, epsilon
+from lbfgs_jax._matrices.rank_one import DEFINITE_MARGIN, Hessian
+from lbfgs_jax._matrices.trust_step import Step
 
 SCALINGS = ("definite_large", "definite_small", "large", "geometric", "small")
 

@@ -23,13 +23,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax import _ring as ring
 from lbfgs_jax._checks import check_choice, check_count, check_flag, check_share
-from lbfgs_jax._cholesky import diagonal, find_dependence
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._methods import low_rank
-from lbfgs_jax._methods.line_search import LineSearchMethod, Pair
-from lbfgs_jax._numerics import dot, epsilon, safe_divide
+from lbfgs_jax._frames.line_search import LineSearchMethod
+from lbfgs_jax._linalg import ring
+from lbfgs_jax._linalg.cholesky import diagonal, find_dependence
+from lbfgs_jax._linalg.vectors import dot, epsilon, safe_divide
+from lbfgs_jax._matrices import low_rank
+from lbfgs_jax._matrices.pair import Pair
 
 _VARIANTS = ("bfgs", "inverse", "variational", "shifted", "broyden")
 _LEAST_SCALING = 1e-3  # section 3.5: a smaller gamma is replaced by b / y'Cy

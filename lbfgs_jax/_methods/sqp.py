@@ -24,10 +24,11 @@ from jax import Array
 
 from lbfgs_jax._constraints.basis import Basis, euclidean_basis, stretch
 from lbfgs_jax._constraints.room import Room
-from lbfgs_jax._methods.base import Turn
-from lbfgs_jax._methods.feasible import FeasibleMethod, FeasibleState, Segment
-from lbfgs_jax._numerics import dot, epsilon, select
-from lbfgs_jax._searches import armijo
+from lbfgs_jax._frames import armijo
+from lbfgs_jax._frames.feasible import FeasibleMethod, FeasibleState, Segment
+from lbfgs_jax._frames.protocol import Turn
+from lbfgs_jax._linalg.vectors import dot, epsilon
+from lbfgs_jax._tracing import select
 
 _LEAST_CURVATURE = 0.2  # Powell's: the share of the model's curvature that a step is credited with
 _MOST_GROWTH = 3.0  # of the whole metric in one iteration

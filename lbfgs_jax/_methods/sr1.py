@@ -26,12 +26,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._checks import check_choice, check_dense, check_flag
-from lbfgs_jax._cholesky import inverse_factor
-from lbfgs_jax._methods.rank_one import DEFINITE_MARGIN, Hessian
-from lbfgs_jax._methods.trust_region import Secant, TrustRegionMethod
-from lbfgs_jax._numerics import dot, select
-from lbfgs_jax._searches import trust_radius
-from lbfgs_jax._searches.trust_step import Step
+from lbfgs_jax._frames import trust_radius
+from lbfgs_jax._frames.trust_region import Secant, TrustRegionMethod
+from lbfgs_jax._linalg.cholesky import inverse_factor
+from lbfgs_jax._linalg.vectors import dot
+from lbfgs_jax._matrices.rank_one import DEFINITE_MARGIN, Hessian
+from lbfgs_jax._matrices.trust_step import Step
+from lbfgs_jax._tracing import select
 
 _MOST_INFLATION = 100  # of the scaled matrix's diagonal, over the largest curvature measured
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from lbfgs_jax._numerics import is_traced
+from lbfgs_jax._tracing import is_traced
 
 _PLATFORMS = ("cpu", "gpu", "tpu")
 _RECEIVE = jax.jit(lambda arrays: None, keep_unused=True)

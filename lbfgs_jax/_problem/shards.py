@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import lax
 
-from lbfgs_jax._numerics import is_traced
+from lbfgs_jax._tracing import is_traced
 
 
 class Split(NamedTuple):

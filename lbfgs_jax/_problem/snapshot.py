@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from lbfgs_jax._numerics import is_traced
 from lbfgs_jax._problem.arrays import is_array
+from lbfgs_jax._tracing import is_traced
 
 _ALIGNMENT = 64  # bytes: XLA reads a host array in place if it starts at a multiple of this
 _MOST_COPIED = 2**20  # bytes: copying these takes a small part of the quickest call

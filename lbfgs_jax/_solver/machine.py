@@ -1,68 +1,27 @@
 """The state machine: one evaluation of the objective in, the next point to evaluate out."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax import _ring as ring
 from lbfgs_jax._constraints.multipliers import settle
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._economy import decided
-from lbfgs_jax._methods.base import Method, Point, Turn, Verdict
-from lbfgs_jax._numerics import all_finite, dot, max_abs, norm, safe_divide, select
+from lbfgs_jax._frames.protocol import Method, Point, Turn, Verdict
+from lbfgs_jax._linalg import ring
+from lbfgs_jax._linalg.scalars import decided
+from lbfgs_jax._linalg.vectors import all_finite, max_abs, norm, safe_divide
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._result import History, Multipliers, Result, Status
-from lbfgs_jax._solver import stall
+from lbfgs_jax._solver import ending, stall
+from lbfgs_jax._solver.state import FORMAT, Events, State
 from lbfgs_jax._solver.tolerances import Tolerances
 from lbfgs_jax._solver.units import CALLERS_UNITS, Units
+from lbfgs_jax._tracing import select
 
-FORMAT = 1
-# A run this many times farther out than its start, where the slope still accounts for more than
-# the inverse share of the whole decrease, is running away. Even -log(x) stays above that share.
-_RUNAWAY = 1e3
 _SLIGHT = 1e-3  # of the decrease so far, that the slope may still promise over the size of x
-# The error of a projected gradient, in units of the last place of the terms that cancel in it.
-_PROJECTION_ROUNDING = 100
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class State:
-    """A run between two evaluations. Its leaves are a stored format: see docs/saving.md."""
-
-    format: Array  # the version of this layout
-    here: Point  # the last accepted point
-    trial: Array  # the point to evaluate next
-    is_anchor: Array  # the trial is a start, to be taken as it is
-    status: Array
-    iterations: Array
-    evaluations: Array
-    optimality: Array
-    origin: Array  # the value and the largest entry of x at the start
-    moved_in_iteration: Array  # the decrease and the longest move since the iteration began
-    watch: stall.Watch
-    method: Any
-    history: History | None
-    layout: Layout = dataclasses.field(metadata={"static": True})
-
-    @property
-    def running(self) -> Array:
-        return self.status == Status.RUNNING
-
-
-class Events(NamedTuple):
-    """What the first half of a tick tells the second."""
-
-    moved: Array
-    finished: Array  # an iteration
-    starts_nonfinite: Array
-    gives_up: Array
-    finding: Array  # of the stall's probe
-    decrease: Array  # since the iteration began
-    longest: Array  # move, likewise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,77 +121,40 @@ class Machine:
         `afresh` marks an anchor at which the method has no memory worth keeping. An evaluation
         that `is_aside` is only counted, and the method begins its iteration again.
         """
-        anchor, room = state.is_anchor, units.of_region(region)
-        before = units.of_point(state.here)
-        seen = units.of_point(Point(state.trial, value, grad))
-        seen = seen._replace(grad=room.tame(seen.x, seen.grad, max_abs(before.grad)))
-        if region.has_bounds:
-            grad = jnp.where(jnp.isfinite(grad), grad, seen.grad / units.slope)
-        finite = jnp.isfinite(seen.value) & all_finite(seen.grad, seen.x)
-        trial = Point(
-            seen.x, jnp.where(finite, seen.value, jnp.inf), jnp.where(finite, seen.grad, 0)
-        )
-        distance = max_abs(state.trial - state.here.x)
-
+        evaluated, trial, finite = _read_trial(state, value, grad, region, units)
+        before, begins = units.of_point(state.here), state.is_anchor | is_aside
         watch = select(afresh, stall.start(value), state.watch)
         watch = stall.examine(watch, before, trial, self.resolution, is_aside)
-        begins = anchor | is_aside
         noise = jnp.where(begins, 0, stall.noise(watch, before.value, self.resolution))
-        judged = self.method.judge(state.method, before, trial, noise)
-        counts = ~begins & (distance != 0)  # a step that rounds to nothing is a failed search
-        moved = counts & finite & judged.moved
-        verdict = Verdict(moved, counts & judged.finished, ~begins & (judged.failed | ~counts))
-        verdict = Verdict(*decided(*verdict))
-        moved = verdict.moved
-        here = select(moved | anchor, Point(state.trial, value, grad), state.here)
-        now = units.of_point(here)
 
+        verdict = self._judge(state, before, trial, noise, begins, finite)
+        here = select(verdict.moved | state.is_anchor, evaluated, state.here)
         iterations = state.iterations + verdict.finished
-        stalled = verdict.failed | (verdict.finished & stall.is_idle(watch, iterations))
-        gives_up = stalled & (watch.finding != stall.NO_STALL)
-        restarts = stalled & ~gives_up
-        forget = afresh | restarts
+        restarts, gives_up = stall.react(watch, verdict, iterations)
+
+        now, forget, room = units.of_point(here), afresh | restarts, units.of_region(region)
         restart_scale = lambda: self._restart_scale(now, afresh, state, room, units)
         scale = lax.cond(forget, restart_scale, lambda: jnp.ones_like(value))
         turn = Turn(before, trial, now, verdict, noise, begins, forget, scale)
         method_state, proposal = self.method.propose(state.method, turn, room)
+
+        starts_nonfinite = state.is_anchor & ~finite
         optimality = self.method.optimality(method_state, here, region, units.slope)
-        optimality = jnp.where(anchor & ~finite, jnp.nan, optimality)
-        steepness = optimality
+        steepness = optimality = jnp.where(starts_nonfinite, jnp.nan, optimality)
         if units.lengths is not None:
             steepness = self.method.optimality(method_state, now, room, 1)
-
-        decrease, longest = state.moved_in_iteration
-        decrease = jnp.where(moved, decrease + state.here.value - value, decrease)
-        longest = jnp.where(moved, jnp.maximum(longest, distance), longest)
-        history = state.history
-        if history is not None:
-            length = jnp.where(moved, norm(here.x - state.here.x), longest)
-            entry = History(here.value, optimality, length)
-            history = _record(history, entry, state.iterations, moved)
-        new = State(
-            format=state.format,
+        new = dataclasses.replace(
+            state,
             here=here,
             trial=region.clip(self.layout.round(units.to_x(proposal, here.x, region))),
-            is_anchor=jnp.asarray(False),
-            status=state.status,
             iterations=iterations,
-            evaluations=state.evaluations + 1,
             optimality=optimality,
-            origin=lax.cond(
-                anchor, lambda: jnp.stack([value, max_abs(here.x)]), lambda: state.origin
-            ),
-            moved_in_iteration=jnp.where(
-                verdict.finished | afresh, 0, jnp.stack([decrease, longest])
-            ),
             watch=stall.record(watch, now.value, steepness, iterations, noise, restarts),
             method=method_state,
-            history=history,
-            layout=self.layout,
         )
-        return new, Events(
-            moved, verdict.finished, anchor & ~finite, gives_up, watch.finding, decrease, longest
-        )
+        new, decrease, longest = _book(state, new, verdict, afresh)
+        flags = verdict.moved, verdict.finished, starts_nonfinite, gives_up
+        return new, Events(*flags, watch.finding, decrease, longest)
 
     def conclude(
         self,
@@ -243,43 +165,8 @@ class Machine:
         units: Units = CALLERS_UNITS,
     ) -> State:
         """The second half of a tick: end the run if there is a reason to."""
-        here, finding = state.here, events.finding
-        magnitude = jnp.maximum(jnp.abs(here.value), jnp.abs(here.value + events.decrease))
-        is_full_step = events.finished & (finding == stall.NO_STALL)
-        small_decrease = events.decrease <= tolerances.ftol * jnp.maximum(magnitude, 1)
-        small_decrease &= is_full_step & (tolerances.ftol > 0)
-        at_precision_limit = events.gives_up & (finding == stall.MINIMISER)
-        if region.has_rows:
-            # A bound holds its entry back exactly, so that entry brings no rounding.
-            held = region.has_bounds and region.is_held(here.x, here.grad)
-            rounding = (
-                _PROJECTION_ROUNDING * self.resolution * max_abs(jnp.where(held, 0, here.grad))
-            )
-            at_precision_limit |= events.gives_up & (state.optimality <= rounding)
-        converged = state.optimality <= tolerances.gtol
-
-        def by_size() -> tuple[Array, Array]:
-            size = jnp.maximum(max_abs(here.x), 1)
-            runs_away = self._is_running_away(state, size, region, units)
-            return ~runs_away, events.longest < tolerances.xtol * size
-
-        # Most ticks cannot succeed, and are spared this pass over x.
-        may_succeed = converged | small_decrease | at_precision_limit | (tolerances.xtol > 0)
-        settled, small_step = lax.cond(may_succeed, by_size, lambda: (may_succeed, may_succeed))
-        status = first_that_holds(
-            (events.starts_nonfinite, Status.NONFINITE),
-            (settled & converged, Status.CONVERGED),
-            (settled & small_decrease, Status.SMALL_DECREASE),
-            (settled & is_full_step & small_step, Status.SMALL_STEP),
-            (settled & at_precision_limit, Status.PRECISION_LIMIT),
-            (events.gives_up & (finding == stall.NONFINITE), Status.NONFINITE),
-            (events.gives_up, Status.SEARCH_FAILED),
-            (state.iterations >= tolerances.max_iterations, Status.MAX_ITERATIONS),
-            (state.evaluations >= tolerances.max_evaluations, Status.MAX_EVALUATIONS),
-        )
-        # An iteration that the end cuts short still counts, if it moved.
-        is_cut_short = (status != Status.RUNNING) & ~events.finished & (events.longest > 0)
-        return dataclasses.replace(state, status=status, iterations=state.iterations + is_cut_short)
+        multipliers = lambda: self.multipliers(state, region, units)
+        return ending.conclude(state, events, region, tolerances, self.resolution, multipliers)
 
     def multipliers(self, state: State, region: Region, units: Units) -> Multipliers:
         """The flat multipliers at the iterate."""
@@ -316,6 +203,15 @@ class Machine:
             history=state.history,
         )
 
+    def _judge(
+        self, state: State, before: Point, trial: Point, noise: Array, begins: Array, finite: Array
+    ) -> Verdict:
+        judged = self.method.judge(state.method, before, trial, noise)
+        # A step that rounds to nothing is a failed search.
+        counts = ~begins & (max_abs(state.trial - state.here.x) != 0)
+        moved, failed = counts & finite & judged.moved, ~begins & (judged.failed | ~counts)
+        return Verdict(*decided(moved, counts & judged.finished, failed))
+
     def _restart_scale(
         self, here: Point, afresh: Array, state: State, region: Region, units: Units
     ) -> Array:
@@ -335,28 +231,42 @@ class Machine:
             slope = norm(jnp.where(held, 0, here.grad))
         return safe_divide(length, slope, 1.0)
 
-    def _is_running_away(self, state: State, size: Array, region: Region, units: Units) -> Array:
-        """Whether a small gradient is only the far tail of an endless descent, as in -log(x)."""
-        start_value, start_size = state.origin
 
-        def still_descends() -> Array:
-            slope = state.here.grad
-            if region.has_bounds or region.has_rows:
-                bounds, rows = self.multipliers(state, region, units)
-                slope = slope + bounds + (0 if rows is None else dot(rows, region.rows))
-            descends = -dot(slope, state.here.x) > (start_value - state.here.value) / _RUNAWAY
-            return descends | jnp.isinf(size * size)  # then it was overflow that ended the descent
+def _read_trial(
+    state: State, value: Array, grad: Array, region: Region, units: Units
+) -> tuple[Point, Point, Array]:
+    """The trial as the state keeps it and as the method sees it, and whether it is finite."""
+    seen = units.of_point(Point(state.trial, value, grad))
+    if region.has_bounds:
+        typical = max_abs(units.of_point(state.here).grad)
+        seen = seen._replace(grad=units.of_region(region).tame(seen.x, seen.grad, typical))
+        grad = jnp.where(jnp.isfinite(grad), grad, seen.grad / units.slope)
+    finite = jnp.isfinite(seen.value) & all_finite(seen.grad, seen.x)
+    safe = Point(seen.x, jnp.where(finite, seen.value, jnp.inf), jnp.where(finite, seen.grad, 0))
+    return Point(state.trial, value, grad), safe, finite
 
-        is_far = size > _RUNAWAY * (1 + start_size)
-        return lax.cond(is_far, still_descends, lambda: jnp.asarray(False))
 
-
-def first_that_holds(*endings: tuple[Array, Any]) -> Array:
-    """The status of the first `(condition, status)` that holds, else `RUNNING`."""
-    status = jnp.int32(Status.RUNNING)
-    for holds, ending in reversed(endings):
-        status = lax.select(holds, jnp.asarray(ending, jnp.int32), status)
-    return status
+def _book(old: State, new: State, verdict: Verdict, afresh: Array) -> tuple[State, Array, Array]:
+    """Count and record a tick. Also returns the iteration's decrease and longest move so far."""
+    here, moved, (decrease, longest) = new.here, verdict.moved, old.moved_in_iteration
+    decrease = jnp.where(moved, decrease + old.here.value - here.value, decrease)
+    longest = jnp.where(moved, jnp.maximum(longest, max_abs(old.trial - old.here.x)), longest)
+    history = old.history
+    if history is not None:
+        length = jnp.where(moved, norm(here.x - old.here.x), longest)
+        history = _record(
+            history, History(here.value, new.optimality, length), old.iterations, moved
+        )
+    at_start = lambda: jnp.stack([here.value, max_abs(here.x)])
+    new = dataclasses.replace(
+        new,
+        is_anchor=jnp.asarray(False),
+        evaluations=old.evaluations + 1,
+        origin=lax.cond(old.is_anchor, at_start, lambda: old.origin),
+        moved_in_iteration=jnp.where(verdict.finished | afresh, 0, jnp.stack([decrease, longest])),
+        history=history,
+    )
+    return new, decrease, longest
 
 
 def _record(history: History, entry: History, iteration: Array, moved: Array) -> History:

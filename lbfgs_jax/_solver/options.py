@@ -7,10 +7,10 @@ import numpy as np
 
 from lbfgs_jax._checks import check_count, check_flag, suggest
 from lbfgs_jax._constraints.limits import Limits, read_limits
-from lbfgs_jax._methods.base import Method
-from lbfgs_jax._methods.registry import check_method, choose_method
+from lbfgs_jax._frames.protocol import Method
 from lbfgs_jax._problem.backend import read_backend
 from lbfgs_jax._problem.layout import Layout
+from lbfgs_jax._solver.choice import check_method, choose_method
 from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.tolerances import Tolerances, read_tolerances
 

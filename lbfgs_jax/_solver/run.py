@@ -10,16 +10,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from lbfgs_jax._constraints.limits import Limits
-from lbfgs_jax._numerics import select, with_standard_promotion
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._problem.shards import keep_sharded, widest_split
 from lbfgs_jax._problem.snapshot import call_on_snapshot
 from lbfgs_jax._result import Result, Status
-from lbfgs_jax._solver.guard import Guard
-from lbfgs_jax._solver.machine import Machine, State
+from lbfgs_jax._solver.guard.guard import Guard
+from lbfgs_jax._solver.machine import Machine
+from lbfgs_jax._solver.state import State
 from lbfgs_jax._solver.tolerances import Tolerances
 from lbfgs_jax._solver.units import CALLERS_UNITS, Units
 from lbfgs_jax._solver.x_scale import flatten_x_scale
+from lbfgs_jax._tracing import select, with_standard_promotion
 
 
 @functools.lru_cache(maxsize=64)

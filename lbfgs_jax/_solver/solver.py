@@ -9,17 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from lbfgs_jax._constraints.limits import Limits
-from lbfgs_jax._methods.base import Method
-from lbfgs_jax._numerics import is_traced
+from lbfgs_jax._frames.protocol import Method
 from lbfgs_jax._problem.backend import place
 from lbfgs_jax._problem.layout import Layout, read_start
 from lbfgs_jax._problem.objective import read_value, trace_objective
 from lbfgs_jax._problem.snapshot import call_on_snapshot, copy_limits
 from lbfgs_jax._result import Result
-from lbfgs_jax._solver.machine import Machine, State
+from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.run import Plan, Problem, Run, call_compiled, compiled
+from lbfgs_jax._solver.state import State
 from lbfgs_jax._solver.tolerances import Tolerances
+from lbfgs_jax._tracing import is_traced
 
 
 class Solver:

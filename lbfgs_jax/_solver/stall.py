@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._methods.base import Point
-from lbfgs_jax._numerics import dot, max_abs
+from lbfgs_jax._frames.protocol import Point, Verdict
+from lbfgs_jax._linalg.vectors import dot, max_abs
 
 _ROUNDING = 32  # the error of a computed value, in units of its last place
 _GRADIENT_GAIN = 0.7  # the gradient has improved once it is this share of its record
@@ -75,9 +75,11 @@ def examine(watch: Watch, here: Point, trial: Point, resolution: float, skips: A
     return watch._replace(finding=finding, measured_noise=measured_noise)
 
 
-def is_idle(watch: Watch, iterations: Array) -> Array:
-    """Whether too many iterations have passed without progress."""
-    return iterations - watch.best_iteration > _PATIENCE + (watch.best_iteration >> 2)
+def react(watch: Watch, verdict: Verdict, iterations: Array) -> tuple[Array, Array]:
+    """Whether the method restarts, at a first stall, and whether the run gives up, at a second."""
+    is_idle = iterations - watch.best_iteration > _PATIENCE + (watch.best_iteration >> 2)
+    stalled = verdict.failed | (verdict.finished & is_idle)
+    return stalled & (watch.finding == NO_STALL), stalled & (watch.finding != NO_STALL)
 
 
 def record(

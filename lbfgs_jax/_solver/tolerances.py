@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lbfgs_jax._numerics import is_traced
 from lbfgs_jax._result import Status
+from lbfgs_jax._tracing import is_traced
 
 _DEFAULT_ITERATIONS = 15000  # as in SciPy's L-BFGS-B
 _UNLIMITED = int(np.iinfo(np.int32).max)

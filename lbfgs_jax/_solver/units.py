@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._methods.base import Point
+from lbfgs_jax._frames.protocol import Point
 from lbfgs_jax._result import Multipliers
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from lbfgs_jax._constraints.limits import per_leaf
-from lbfgs_jax._numerics import is_traced
 from lbfgs_jax._problem.layout import Layout
+from lbfgs_jax._tracing import is_traced
 
 
 def read_x_scale(x_scale: Any, layout: Layout, batch: int | None) -> list[Any] | None:

@@ -1,0 +1,1 @@
+"""Batches on a GPU or TPU: lanes, waits and device memory."""

@@ -1,0 +1,20 @@
+"""The static description of a call."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from lbfgs_jax._batch.batch import Batch
+from lbfgs_jax._problem.shards import Split
+from lbfgs_jax._solver.run import Plan
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A `Plan`, and how the problems that share it are laid out and run."""
+
+    plan: Plan
+    batch: Batch
+    lanes: int | None = None
+    split: Split | None = None  # of the outermost batch axis; None follows the inputs
+    on_solved: Callable[[Any], Any] | None = None  # hears, on the host, how many more have ended

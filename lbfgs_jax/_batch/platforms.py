@@ -1,0 +1,43 @@
+"""The one place that picks between a CPU's way to run a batch and an accelerator's."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol
+
+from jax import Array
+
+from lbfgs_jax._batch.accelerator import runner as accelerator
+from lbfgs_jax._batch.cpu import runner as cpu
+from lbfgs_jax._batch.job import Job
+from lbfgs_jax._linalg.platform import by_platform
+from lbfgs_jax._result import Result
+from lbfgs_jax._solver.run import Problem
+
+
+class Runner(Hashable, Protocol):
+    GROUP_BYTES: int  # for the largest temporary of one group: see `groups`
+
+    def choose_lanes(self, job: Job, problem: Problem) -> int: ...
+
+    def trace_one(self, job: Job, problem: Problem) -> Result:
+        """A single problem, as part of a program."""
+
+    def trace_pool(self, job: Job, problem: Problem, span: Array) -> Result:
+        """The problems in `range(*span)`, as part of a program."""
+
+    def run_eagerly(self, job: Job, problem: Problem, device: Any) -> Result:
+        """A batch outside `jit`, in pieces between which the host hears Ctrl-C."""
+
+
+# It asks nothing special of the compiler, so it also suits a loop that holds collectives.
+PLAIN: Runner = accelerator
+
+
+def runner_for(device: Any) -> Runner:
+    return cpu if device.platform == "cpu" else accelerator
+
+
+def with_either_runner(function: Callable[..., Any], *operands: Any) -> Any:
+    """`function(runner, *operands)`. Under `jit`, the platform is known only at lowering."""
+    on = lambda runner: functools.partial(function, runner)
+    return by_platform(*operands, cpu=on(cpu), accelerator=on(accelerator))

@@ -1,0 +1,1 @@
+"""Estimates of the Hessian, and the steps that they give. They know no method."""

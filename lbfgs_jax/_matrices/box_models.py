@@ -1,0 +1,223 @@
+"""The limited-memory BFGS matrix B, in two forms that can be restricted to a subspace.
+
+Both start from B = I: the caller divides the objective by the scaling θ. A pair (s, y)
+comes as two unit vectors and its `stiffness`, y.y / (θ s.y), so nothing here depends on
+the size of the objective or of the steps. Unused pairs are zero vectors.
+
+- `CompactModel` is B = I - WᵀMW of Byrd, Nocedal and Schnabel (1994), for large n.
+- `FactoredModel` is the same matrix as B = FFᵀ, for n up to 2m. There the rows of W are
+  dependent and M is larger than B itself. The factor also stays positive definite at
+  condition numbers up to 1 / eps^2, which matters in float32.
+
+The eliminations are written out, since a call to LAPACK would keep XLA from compiling
+a small problem's whole loop into one kernel.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lbfgs_jax._linalg import ring
+from lbfgs_jax._linalg.vectors import dot
+
+# Up to this many variables they are handled one at a time: sorts and matrix products
+# would save little, and would break the single kernel.
+_FEW_VARIABLES = 512
+# A pivot within this many roundings of zero has no digits left.
+_PIVOT_ROUNDINGS = 4
+
+
+def block_size(basis: Array) -> int:
+    """How many variables to treat at once, at O(m^2) each, for O(mn) in all."""
+    rows, size = basis.shape
+    return 1 if size <= _FEW_VARIABLES else max(size // rows, 2)
+
+
+class Inverse(NamedTuple):
+    """The inverse of a symmetric matrix, as `rows.T @ diag(weights) @ rows`."""
+
+    rows: Array
+    weights: Array
+
+    def times(self, vector: Array) -> Array:
+        return dot(self.weights * dot(self.rows, vector), self.rows)
+
+    def between(self, left: Array, right: Array) -> Array:
+        """The bilinear form on each row of `left` and the same row of `right`."""
+        return dot(dot(left, self.rows.T) * dot(right, self.rows.T), self.weights)
+
+
+class FactoredModel(NamedTuple):
+    """B = `factor @ factor.T`."""
+
+    factor: Array
+
+    def times(self, vector: Array) -> Array:
+        return dot(self.factor, dot(vector, self.factor))
+
+    def solve(self, free: Array, vector: Array) -> Array:
+        """Solve with the rows and columns `free` of B; the other entries are zero."""
+        size = free.size
+        index = jnp.arange(size)
+
+        # Modified Gram-Schmidt on the factor's free rows. Beside them the same row
+        # operations turn the identity into B-conjugate directions.
+        def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            rows, directions, solution = carry
+            row, direction = rows[k], directions[k]
+            overlaps = dot(rows, row)
+            weight = jnp.where(overlaps[k] > 0, 1 / overlaps[k], 0)
+            shares = jnp.where(index > k, overlaps * weight, 0)[:, None]
+            solution += weight * dot(direction, vector) * direction
+            return rows - shares * row, directions - shares * direction, solution
+
+        rows = jnp.where(free[:, None], self.factor, 0)
+        vector = jnp.where(free, vector, 0)
+        start = rows, jnp.eye(size, dtype=rows.dtype), jnp.zeros_like(vector)
+        return lax.fori_loop(0, size, eliminate, start)[2]
+
+
+def factored_model(basis: Array, stiffness: Array, count: Array) -> FactoredModel:
+    """Apply the ring's pairs to the identity, oldest first. `count` were ever added."""
+    memory, size = stiffness.size, basis.shape[1]
+
+    def update(k: Array, factor: Array) -> Array:
+        slot = ring.slot(k, memory)
+        image = dot(ring.get(basis, memory + slot), factor)
+        image *= lax.rsqrt(dot(image, image))
+        # The product form of BFGS (Dennis and Schnabel 1983, section 9.2).
+        target = jnp.sqrt(ring.get(stiffness, slot)) * ring.get(basis, slot)
+        return factor + (target - dot(factor, image))[:, None] * image
+
+    identity = jnp.eye(size, dtype=basis.dtype)
+    return FactoredModel(lax.fori_loop(jnp.maximum(count - memory, 0), count, update, identity))
+
+
+class Products(NamedTuple):
+    """The inner products of the rows of W, split by a partition of the variables."""
+
+    free: Array  # the partition
+    over_free: Array
+    over_active: Array
+
+    @classmethod
+    def empty(cls, rows: int, x: Array) -> "Products":
+        zeros = jnp.zeros((rows, rows), x.dtype)
+        return cls(jnp.ones_like(x, bool), zeros, zeros)
+
+    def with_row(self, basis: Array, index: Array) -> "Products":
+        """The products after row `index` of `basis` was replaced."""
+        here = jnp.arange(basis.shape[0]) == index
+
+        def renew(products: Array, part: Array) -> Array:
+            line = dot(basis, jnp.where(part, ring.get(basis, index), 0))
+            products = jnp.where(here[:, None], line, products)
+            return jnp.where(here, line[:, None], products)
+
+        return self._replace(
+            over_free=renew(self.over_free, self.free),
+            over_active=renew(self.over_active, ~self.free),
+        )
+
+    def with_partition(self, basis: Array, free: Array, is_empty: Array) -> "Products":
+        """The products for a new partition, at O(m^2) for each variable that changes side.
+
+        Rounding does not pile up, since `with_row` renews every entry within m pairs.
+        """
+        size = block_size(basis)
+        changed = (free != self.free) & ~is_empty
+
+        def move(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            waiting, freed = carry
+            members, valid, waiting = _take_first(waiting, size)
+            columns = jnp.take(basis, members, axis=1, mode="clip")
+            entering = jnp.take(free, members, mode="clip")
+            signed = jnp.where(valid, jnp.where(entering, columns, -columns), 0)
+            # As a matrix product, one column would be a library call.
+            return waiting, freed + (signed * columns.T if size == 1 else dot(signed, columns.T))
+
+        _, freed = lax.while_loop(
+            lambda carry: jnp.any(carry[0]),
+            move,
+            (changed, jnp.zeros_like(self.over_free)),
+        )
+        return Products(free, self.over_free + freed, self.over_active - freed)
+
+
+def _take_first(mask: Array, size: int) -> tuple[Array, Array, Array]:
+    """The first `size` true places of `mask`, which of them exist, and what remains."""
+    if size == 1:
+        first = jnp.argmax(mask)
+        return first[None], mask[first][None], mask & (jnp.arange(mask.size) != first)
+    rank = jnp.cumsum(mask, dtype=jnp.int32)
+    wanted = jnp.arange(1, size + 1, dtype=jnp.int32)
+    return jnp.searchsorted(rank, wanted), wanted <= rank[-1], mask & (rank > size)
+
+
+class CompactModel(NamedTuple):
+    """B = I - WᵀMW, where W is `basis`: the m gradient changes above the m steps."""
+
+    basis: Array
+    middle: Inverse
+    softness: Array  # 1 / stiffness: the paper's D in our units
+    newer: Array  # whether pair i came after pair j
+
+    def times(self, vector: Array) -> Array:
+        return vector - dot(self.middle.times(dot(self.basis, vector)), self.basis)
+
+    def solve(self, products: Products, vector: Array) -> Array:
+        """Solve with the free rows and columns of B, by Sherman, Morrison and Woodbury."""
+        inverse = _invert_saddle(
+            products.over_free, products.over_active, self.softness, self.newer
+        )
+        vector = jnp.where(products.free, vector, 0)
+        correction = dot(inverse.times(dot(self.basis, vector)), self.basis)
+        return jnp.where(products.free, vector + correction, 0)
+
+
+def compact_model(basis: Array, stiffness: Array, count: Array, products: Products) -> CompactModel:
+    """The compact form of the ring's pairs. `count` were ever added."""
+    age = ring.ages(count, stiffness.size)
+    newer = age[:, None] < age
+    total = products.over_free + products.over_active
+    middle = _invert_saddle(jnp.zeros_like(total), total, 1 / stiffness, newer)
+    return CompactModel(basis, middle, 1 / stiffness, newer)
+
+
+Model = FactoredModel | CompactModel
+
+
+def _invert_saddle(over_free: Array, over_active: Array, softness: Array, newer: Array) -> Inverse:
+    """Invert K = M⁻¹ - W_F W_Fᵀ, which is M⁻¹ itself when no variable is free.
+
+    K is negative definite in the gradient changes and its Schur complement is positive
+    definite in the steps, so it needs no pivoting. A step whose pivot is lost in
+    rounding is left out. That only stiffens B, where the authors' code drops all pairs.
+    """
+    memory = softness.size
+    changes, steps = slice(memory), slice(memory, None)
+    mixed = jnp.where(newer, over_active[steps, changes], -over_free[steps, changes])
+    corner = -jnp.diag(softness) - over_free[changes, changes]
+    saddle = jnp.block([[corner, mixed.T], [mixed, over_active[steps, steps]]])
+    index = jnp.arange(2 * memory)
+    noise = _PIVOT_ROUNDINGS * jnp.finfo(saddle.dtype).eps
+
+    def eliminate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        saddle, rows, weights, summed = carry
+        line = saddle[k]
+        usable = jnp.where(k < memory, -line[k], line[k]) > noise * summed[k]
+        weight = jnp.where(usable, 1 / line[k], 0)
+        shares = jnp.where(index > k, line * weight, 0)
+        return (
+            saddle - shares[:, None] * line,
+            rows - shares[:, None] * rows[k],
+            jnp.where(index == k, weight, weights),
+            summed + jnp.abs(shares * line),
+        )
+
+    identity = jnp.eye(2 * memory, dtype=saddle.dtype)
+    summed = jnp.abs(jnp.sum(saddle * identity, axis=0))
+    start = saddle, identity, jnp.zeros_like(summed), summed
+    _, rows, weights, _ = lax.fori_loop(0, 2 * memory, eliminate, start)
+    return Inverse(rows, weights)

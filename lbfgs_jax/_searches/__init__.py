@@ -1,1 +1,0 @@
-"""Step-length rules as tick machines that know no method."""

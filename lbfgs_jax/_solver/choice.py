@@ -1,0 +1,77 @@
+"""Methods by name, and the choice that `auto` makes."""
+
+from typing import Any
+
+from lbfgs_jax._checks import check_choice
+from lbfgs_jax._frames.protocol import Method
+from lbfgs_jax._methods.bfgs import BFGS
+from lbfgs_jax._methods.conjugate_directions import ConjugateDirections
+from lbfgs_jax._methods.corrected import Corrected
+from lbfgs_jax._methods.cubic_bfgs import CubicBFGS
+from lbfgs_jax._methods.hybrid_bfgs import HybridBFGS
+from lbfgs_jax._methods.invariant import Invariant
+from lbfgs_jax._methods.lbfgs import LBFGS
+from lbfgs_jax._methods.lbfgsb import LBFGSB
+from lbfgs_jax._methods.lsr1 import LSR1
+from lbfgs_jax._methods.projective import Projective
+from lbfgs_jax._methods.sqp import SQP
+from lbfgs_jax._methods.sr1 import SR1
+
+_CLASSES: tuple[Any, ...] = (
+    LBFGS,
+    LBFGSB,
+    BFGS,
+    Corrected,
+    Projective,
+    Invariant,
+    LSR1,
+    SR1,
+    SQP,
+    ConjugateDirections,
+)
+METHODS: dict[str, Any] = {cls.name: cls for cls in _CLASSES}
+
+_LARGEST_HYBRID, _LARGEST_DENSE = 10, 48
+# Beyond this the solver's own passes tend to set the time, and correction adds a quarter to them.
+_LARGEST_CORRECTED = 200_000
+
+
+def check_method(method: Any) -> None:
+    """Require a method's name or a method object."""
+    if isinstance(method, str):
+        check_choice("method", method, ("auto", *METHODS))
+    elif not isinstance(method, Method):
+        raise TypeError(
+            f"`method` must be a name like 'lbfgs' or an object like `LBFGS()`, got {method!r}."
+        )
+
+
+def choose_method(
+    method: str | Method, size: int, has_bounds: bool = False, has_rows: bool = False
+) -> Method:
+    """The method object for a problem of `size` variables with these kinds of constraint."""
+    check_method(method)
+    if method == "auto":
+        method = _choose_automatically(size, has_bounds, has_rows)
+    chosen: Method = METHODS[method]() if isinstance(method, str) else method
+
+    def is_able(candidate: Any) -> bool:
+        return candidate.takes_bounds >= has_bounds and candidate.takes_rows >= has_rows
+
+    if not is_able(chosen):
+        able = ", ".join(repr(name) for name, cls in METHODS.items() if is_able(cls))
+        given = "linear `constraints`" if has_rows else "`bounds`"
+        raise ValueError(f"`method` {chosen.name!r} cannot honour {given}. These can: {able}.")
+    return chosen
+
+
+def _choose_automatically(size: int, has_bounds: bool, has_rows: bool) -> str | Method:
+    if has_rows:
+        return "sqp"
+    if has_bounds:
+        return "lbfgsb"
+    if size <= _LARGEST_DENSE:
+        return HybridBFGS() if size <= _LARGEST_HYBRID else CubicBFGS()
+    return (
+        Corrected(scaling="diagonal", max_deviation=0.1) if size <= _LARGEST_CORRECTED else "lbfgs"
+    )

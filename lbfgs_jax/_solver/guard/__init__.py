@@ -1,0 +1,1 @@
+"""The guard around the tick, which finds units and checks every success."""

@@ -1,0 +1,127 @@
+"""Run by test_devices.py, with four virtual CPU devices."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType
+
+import lbfgs_jax as lj
+from tests.support.objectives import bowl
+
+CENTRES = np.random.default_rng(0).normal(size=(12, 3))
+COLLECTIVES = re.compile(r"(all-reduce|all-gather|all-to-all|collective-permute)(-start)?\(")
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def mesh(request):
+    return jax.make_mesh((4,), ("devices",), axis_types=(request.param,))
+
+
+def split(array, mesh, axis="devices"):
+    return jax.device_put(array, jax.NamedSharding(mesh, jax.P(axis)))
+
+
+def solve(centres, **options):
+    return lj.minimize_batch(bowl, np.zeros(3), centres, in_axes=(None, 0), **options)
+
+
+def shard_shapes(array):
+    return [shard.data.shape for shard in array.addressable_shards]
+
+
+@pytest.mark.parametrize(("size", "lanes"), [(12, None), (7, 2), (0, None)])
+def test_mesh_as_backend(mesh, size, lanes):
+    result = solve(CENTRES[:size], backend=mesh, lanes=lanes)
+    np.testing.assert_allclose(result.x, CENTRES[:size], atol=1e-7)
+    if size == 12:
+        assert shard_shapes(result.x) == [(3, 3)] * 4
+
+
+def test_sharded_inputs_are_followed_without_communication(mesh):
+    centres = split(CENTRES, mesh)
+    by_vmap = jax.vmap(lambda centre: lj.minimize(bowl, np.zeros(3), centre))
+    for run in (solve, jax.jit(solve), jax.jit(by_vmap)):
+        result = run(centres)
+        np.testing.assert_allclose(result.x, CENTRES, atol=1e-7)
+        assert shard_shapes(result.x) == [(3, 3)] * 4 and shard_shapes(result.nit) == [(3,)] * 4
+    assert not COLLECTIVES.search(jax.jit(solve).lower(centres).compile().as_text())
+    assert COLLECTIVES.search(jax.jit(jnp.sum).lower(centres).compile().as_text())
+
+
+def test_one_axis_of_a_larger_mesh():
+    grid = jax.sharding.Mesh(np.reshape(jax.devices(), (2, 2)), ("data", "model"))
+    result = solve(split(CENTRES, grid, "data"))
+    np.testing.assert_allclose(result.x, CENTRES, atol=1e-7)
+    assert shard_shapes(result.x) == [(6, 3)] * 4
+
+
+@pytest.mark.parametrize("size", [12, 7])
+def test_derivatives(mesh, size):
+    def total(centres, scale):
+        fun = lambda x, centre: bowl(x, scale * centre)
+        result = lj.minimize_batch(fun, np.zeros(3), centres, in_axes=(None, 0), backend=mesh)
+        return jnp.sum(result.x**2)
+
+    centres = split(CENTRES, mesh) if size == 12 else CENTRES[:size]
+    with jax.set_mesh(mesh):
+        by_centres, by_scale = jax.jit(jax.grad(total, (0, 1)))(centres, 2.0)
+    np.testing.assert_allclose(by_centres, 8 * CENTRES[:size], atol=1e-6)
+    np.testing.assert_allclose(by_scale, 4 * np.sum(CENTRES[:size] ** 2), rtol=1e-6)
+
+
+def test_derivative_through_vmap():
+    mesh = jax.sharding.Mesh(jax.devices(), ("devices",))
+    squares = jax.vmap(lambda centre: jnp.sum(lj.minimize(bowl, np.zeros(3), centre).x ** 2))
+    gradient = jax.jit(jax.grad(lambda centres: jnp.sum(squares(centres))))(split(CENTRES, mesh))
+    np.testing.assert_allclose(gradient, 2 * CENTRES, atol=1e-6)
+
+
+def test_multistart(mesh):
+    wells = lambda x: (x**2 - 1) ** 2 + 0.3 * x
+    best = lj.multistart(wells, np.linspace(-2, 2, 8), backend=mesh)
+    assert best.x == pytest.approx(np.roots([4, 0, -4, 0.3]).min())
+
+
+def test_one_device_of_several():
+    device = jax.devices()[2]
+    for result in (solve(CENTRES, backend=device), solve(jax.device_put(CENTRES, device))):
+        assert result.x.devices() == {device}
+        np.testing.assert_allclose(result.x, CENTRES, atol=1e-7)
+
+
+def test_inside_the_callers_shard_map(mesh):
+    spec = jax.P("devices")
+    run = jax.shard_map(
+        lambda c: solve(c).x, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
+    )
+    np.testing.assert_allclose(jax.jit(run)(split(CENTRES, mesh)), CENTRES, atol=1e-7)
+
+
+def test_objective_that_names_the_mesh_axes():
+    mesh = jax.sharding.Mesh(jax.devices(), ("devices",))
+    spread = lambda array: jax.lax.with_sharding_constraint(array, jax.P("devices"))
+    with jax.set_mesh(mesh):
+        result = lj.minimize(lambda x: jnp.sum(spread(CENTRES - x) ** 2), np.zeros(3))
+    np.testing.assert_allclose(result.x, CENTRES.mean(axis=0), atol=1e-7)
+
+
+def test_large_problem_keeps_its_history_sharded(mesh):
+    size = 40000
+    fun = lambda x, centre: jnp.sum(jnp.cosh(x - centre))
+    x0, centre = split(np.zeros(size), mesh), split(np.linspace(-2, 2, size), mesh)
+    run = lambda x0, centre: lj.minimize(fun, x0, centre)
+    result = run(x0, centre)
+    np.testing.assert_allclose(result.x, centre, atol=1e-7)
+    assert shard_shapes(result.x) == [(size // 4,)] * 4
+    program = jax.jit(run).lower(x0, centre).compile().as_text()
+    assert f"f64[10,{size // 4}]" in program and f"f64[10,{size}]" not in program
+
+    solver = lj.Solver()
+    first = solver.init(x0)
+    second = solver.tell(solver.step(fun, first, centre), 1e9, centre)
+    for state in (first, second):
+        large = [leaf for leaf in jax.tree.leaves(state) if leaf.shape[-1:] == (size,)]
+        assert large and all(shard_shapes(leaf)[0][-1] == size // 4 for leaf in large)
