@@ -191,7 +191,9 @@ def _set_up(
     layout = Layout.of(structure.unflatten(one))
     flags = options.has_aux, options.value_and_grad
     objective, data = trace_objective(fun, layout, args, *flags, arg_varies)
-    machine, limits, tolerances = options.set_up(layout, objective.resolution, size)
+    machine, limits, tolerances = options.set_up(
+        layout, objective.resolution, size, is_stored=False
+    )
     x_scale = read_x_scale(options.x_scale, layout, size)
     problem = Problem(x0, data, limits, tolerances, x_scale)
     if options.backend is None:

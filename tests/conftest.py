@@ -3,6 +3,9 @@ import gc
 import jax
 import pytest
 
+from lbfgs_jax._batch import platforms
+from lbfgs_jax._solver.run import compiled
+
 jax.config.update("jax_enable_x64", True)
 # Tracing makes many small objects, and the default collects them far too often.
 gc.set_threshold(100_000)
@@ -28,6 +31,23 @@ def optimisation_level(request):
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     return request.param
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    """The CPU runs every form that an accelerator would."""
+
+    def forget():
+        compiled.cache_clear()
+        jax.clear_caches()
+
+    forget()
+    monkeypatch.setattr(
+        jax.lax, "platform_dependent", lambda *inputs, default, **_: default(*inputs)
+    )
+    monkeypatch.setattr(platforms, "cpu", platforms.accelerator)
+    yield
+    forget()
 
 
 @pytest.fixture

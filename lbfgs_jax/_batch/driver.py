@@ -50,7 +50,7 @@ def _run_now(job: Job, problem: Problem) -> Result:
         run = functools.partial(_as_one_program, job, runner)
         # A `vmap` hands over NumPy arrays that the call itself saw only as tracers.
         return call_on_snapshot(run, problem) if job.batch.shape else run(problem)
-    return jax.device_put(runner.run_eagerly(job, problem, device), device if committed else None)
+    return runner.run_eagerly(job, problem, device, device if committed else None)
 
 
 def _as_one_program(job: Job, runner: Runner | None, problem: Problem) -> Result:

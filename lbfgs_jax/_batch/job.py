@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._problem.shards import Split
 from lbfgs_jax._solver.run import Plan
@@ -18,3 +20,8 @@ class Job:
     lanes: int | None = None
     split: Split | None = None  # of the outermost batch axis; None follows the inputs
     on_solved: Callable[[Any], Any] | None = None  # hears, on the host, how many more have ended
+
+    def report(self, count: Any) -> None:
+        """Tell `on_solved`, from within a program."""
+        if self.on_solved is not None:
+            jax.debug.callback(self.on_solved, count)

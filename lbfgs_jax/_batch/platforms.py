@@ -25,8 +25,11 @@ class Runner(Hashable, Protocol):
     def trace_pool(self, job: Job, problem: Problem, span: Array) -> Result:
         """The problems in `range(*span)`, as part of a program."""
 
-    def run_eagerly(self, job: Job, problem: Problem, device: Any) -> Result:
-        """A batch outside `jit`, in pieces between which the host hears Ctrl-C."""
+    def run_eagerly(self, job: Job, problem: Problem, device: Any, placement: Any) -> Result:
+        """A batch outside `jit`, in pieces between which the host hears Ctrl-C.
+
+        `placement` is the device, or None to leave the results uncommitted on the default one.
+        """
 
 
 # It asks nothing special of the compiler, so it also suits a loop that holds collectives.

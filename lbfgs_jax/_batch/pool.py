@@ -1,127 +1,150 @@
 """The lane pool: a fixed number of problems in flight, and a finished lane takes the next."""
 
-import functools
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.job import Job
+from lbfgs_jax._batch.narrowing import Narrowing
 from lbfgs_jax._linalg import ring
+from lbfgs_jax._result import Result
 from lbfgs_jax._solver.run import Plan, Problem, Run, compiled
 from lbfgs_jax._tracing import select
 
 # A refill touches every lane's data, so it waits until one lane in this many has finished.
 _REFILL_SHARE = 32
-# As the last problems end, the objective is evaluated on these shares of the lanes. Each compiles
-# it once more, which pays only in a pool wider than a CPU's.
-_SHARES, _WIDE_POOL = (1 / 2, 1 / 4, 1 / 12, 1 / 36), 64
 
 
-class _Pool(NamedTuple):
+class Pool(NamedTuple):
     runs: Run  # by lane
-    problems: Problem  # by lane, except for shared arrays
+    data: Any  # the lanes' own arrays of their problems, and None for the shared ones
     indices: Array  # which problem each lane holds; none if it is past the end
     upcoming: Array  # the first problem that has not started
     results: Any
 
 
-def solve_in_pool(job: Job, problem: Problem, span: Array) -> Any:
-    """Solve the problems in `range(*span)`. Results have one flat batch axis, zero elsewhere."""
-    plan, lanes, batch, on_solved = job.plan, job.lanes or 1, job.batch, job.on_solved
-    solve_one = compiled(Plan.solve, plan)
-    shapes = solve_one.eval_shape(batch.describe_one(problem))
-    results = jax.tree.map(lambda one: jnp.zeros((batch.size, *one.shape), one.dtype), shapes)
-    if batch.size == 0:
-        return results
+@dataclasses.dataclass(frozen=True)
+class Lanes:
+    """The steps of a pool over the problems in `range(*span)`. A platform's loop joins them."""
 
-    def report(count: Any) -> None:
-        if on_solved is not None:
-            jax.debug.callback(on_solved, count)
+    job: Job
+    problem: Problem
+    span: Array
+    # Project every start before the pool opens, and keep it in the problem's row of the results.
+    projects_ahead: bool = False
 
-    if lanes > 1:
-        return _solve_in_lanes(plan, lanes, batch, report, problem, span, results)
+    @property
+    def count(self) -> int:
+        return self.job.lanes or 1
 
-    # One lane needs no vmap, so its branches are real branches.
-    def solve_next(index: Array, results: Any) -> Any:
-        report(jnp.ones_like(index))
-        store = lambda rows, row: ring.put(rows, index, row)
-        return jax.tree.map(store, results, solve_one(batch.take(problem, index)))
+    def open(self) -> Pool:
+        start, stop = self.span
+        results = _empty_results(self.job, self.problem)
+        if self.projects_ahead:
+            results = self._with_starts(results)
+        indices = start + jnp.arange(self.count, dtype=jnp.int32)
+        runs, data = self._load(indices, results)
+        return Pool(runs, data, indices, jnp.minimum(start + self.count, stop), results)
 
-    return lax.fori_loop(span[0], span[1], solve_next, results)
+    def is_busy(self, pool: Pool) -> Array:
+        return pool.indices < self.span[1]
 
+    def is_going(self, pool: Pool) -> Array:
+        return self.is_busy(pool) & pool.runs.state.running
 
-def _solve_in_lanes(
-    plan: Plan,
-    lanes: int,
-    batch: Batch,
-    report: Any,
-    problem: Problem,
-    span: Array,
-    results: Any,
-) -> Any:
-    start, stop = span
-    axes = batch.map(lambda _: 0, lambda _: None, problem)
-    load = jax.vmap(lambda index: batch.take(problem, index), out_axes=axes)
-    begin = jax.vmap(plan.begin, (axes,), axis_size=lanes)
-    finish = jax.vmap(plan.finish, (0, axes))
-    evaluate = jax.vmap(plan.objective, (0, axes.data))
-    take_in = jax.vmap(plan.take_in, (0, axes, 0))
+    def wants_refill(self, pool: Pool) -> Array:
+        """Whether enough lanes have ended; once no problem is waiting, whether all have."""
+        busy = self.is_busy(pool)
+        some = max(self.count // _REFILL_SHARE, 1)
+        enough = jnp.where(pool.upcoming < self.span[1], some, jnp.sum(busy))
+        return jnp.sum(busy & ~pool.runs.state.running) >= enough
 
-    def tick(runs: Run, problems: Problem, busy: Array) -> Run:
-        going = busy & runs.state.running
+    def tick(self, pool: Pool, narrowing: Narrowing) -> Pool:
+        plan, axes, runs = self.job.plan, self._axes, pool.runs
 
-        def on(pick: Any) -> Any:
-            return evaluate(pick(runs.state.trial), batch.map(pick, lambda a: a, problems).data)
+        def evaluate(pick: Any) -> Any:
+            data = self.job.batch.map(pick, lambda shared: shared, self._join(pool.data)).data
+            return jax.vmap(plan.objective, (0, axes.data))(pick(runs.state.trial), data)
 
-        return jax.vmap(select)(going, take_in(runs, problems, _on_few_lanes(on, going)), runs)
+        going, (value, *rest) = self.is_going(pool), narrowing.call(evaluate)
+        # A lane that has ended rejects its trial, which asks the least of a method's inner loops.
+        evaluation = jnp.where(going, value, jnp.inf), *rest
+        new = jax.vmap(plan.take_in, (0, axes, 0))(runs, self._join(pool.data), evaluation)
+        return pool._replace(runs=jax.vmap(select)(going, new, runs))
 
-    def refill(pool: _Pool) -> _Pool:
-        free = ~pool.runs.state.running
-        places = jnp.where(free & (pool.indices < stop), pool.indices, batch.size)
-        report(jnp.sum(places < batch.size))
+    def finish(self, pool: Pool) -> Result:
+        """A result for each lane."""
+        return jax.vmap(self.job.plan.finish, (0, self._axes))(pool.runs, self._join(pool.data))
+
+    def refill(self, pool: Pool) -> Pool:
+        """Store the results of the lanes that have ended, and give them new problems."""
+        free, stop = ~pool.runs.state.running, self.span[1]
+        places = jnp.where(free & self.is_busy(pool), pool.indices, self.job.batch.size)
         store = lambda rows, new: rows.at[places].set(new, mode="drop")
-        results = jax.tree.map(store, pool.results, finish(pool.runs, pool.problems))
+        results = jax.tree.map(store, pool.results, self.finish(pool))
         queue = pool.upcoming + jnp.cumsum(free, dtype=jnp.int32)
         indices = jnp.where(free, queue - 1, pool.indices)
         # A lane with nothing left to take keeps its last problem, at a point that is safe.
         takes = free & (indices < stop)
-        fresh = load(jnp.minimum(indices, stop - 1))
-        swap = lambda new, old: jax.vmap(select)(takes, new, old)
-        problems = batch.map(swap, lambda new, _: new, fresh, pool.problems)
-        runs = swap(begin(fresh), pool.runs)
-        return _Pool(runs, problems, indices, jnp.minimum(queue[-1], stop), results)
+        runs, data = jax.vmap(select)(takes, self._load(indices, results), (pool.runs, pool.data))
+        return Pool(runs, data, indices, jnp.minimum(queue[-1], stop), results)
 
-    def work(pool: _Pool) -> _Pool:
-        busy = pool.indices < stop
-        enough = jnp.where(pool.upcoming < stop, max(lanes // _REFILL_SHARE, 1), jnp.sum(busy))
-        too_few_ended = lambda runs: jnp.sum(busy & ~runs.state.running) < enough
-        advance = lambda runs: tick(runs, pool.problems, busy)
-        return refill(pool._replace(runs=lax.while_loop(too_few_ended, advance, pool.runs)))
+    @property
+    def _axes(self) -> Problem:
+        return self.job.batch.map(lambda _: 0, lambda _: None, self.problem)
 
-    indices = start + jnp.arange(lanes, dtype=jnp.int32)
-    problems = load(jnp.minimum(indices, stop - 1))
-    pool = _Pool(begin(problems), problems, indices, jnp.minimum(start + lanes, stop), results)
-    return lax.while_loop(lambda pool: jnp.any(pool.indices < stop), work, pool).results
+    def _join(self, data: Any) -> Problem:
+        """The lanes' problems. Without `data`, each row of the batch is a lane."""
+        if data is None:
+            return self.problem
+        leaves, structure = jax.tree.flatten(self.problem)
+        return structure.unflatten(a if b is None else b for a, b in zip(leaves, data))
+
+    def _load(self, indices: Array, results: Result) -> tuple[Run, Any]:
+        batch = self.job.batch
+
+        def load(index: Array) -> tuple[Run, Any]:
+            one, start = batch.take(self.problem, index), None
+            if self.projects_ahead:
+                start = jax.tree.map(
+                    lambda rows: ring.get(rows, index), (results.x, results.success)
+                )
+            data = [a if any(axes) else None for a, axes in zip(jax.tree.leaves(one), batch.varies)]
+            return self.job.plan.begin(one, start), data
+
+        return jax.vmap(load)(jnp.minimum(indices, self.span[1] - 1))
+
+    def _with_starts(self, results: Result) -> Result:
+        batch = self.job.batch
+        project = jax.vmap(lambda index: self.job.plan.start(batch.take(self.problem, index)))
+
+        def add_group(group: Array, rows: Any) -> Any:
+            first = jnp.minimum(group * self.count, batch.size - self.count).astype(jnp.int32)
+            starts = project(first + jnp.arange(self.count, dtype=jnp.int32))
+            put = lambda rows, new: lax.dynamic_update_slice_in_dim(rows, new, first, 0)
+            return jax.tree.map(put, rows, starts)
+
+        groups = -(-batch.size // self.count)
+        x, exists = lax.fori_loop(0, groups, add_group, (results.x, results.success))
+        return dataclasses.replace(results, x=x, success=exists)
 
 
-def _on_few_lanes(function: Any, needed: Array) -> Any:
-    """`function(pick)`, where `pick` takes a few rows that include the needed ones.
+def solve_in_turn(job: Job, problem: Problem, span: Array) -> Result:
+    """One lane needs no `vmap`, so its branches are real branches."""
+    results, solve_one = _empty_results(job, problem), compiled(Plan.solve, job.plan)
 
-    The outputs have a row for every lane, which means nothing where it was not needed.
-    """
-    lanes = needed.size
-    on_all = lambda: function(lambda rows: rows)
-    if lanes < _WIDE_POOL:
-        return on_all()
+    def solve_next(index: Array, results: Any) -> Any:
+        job.report(jnp.ones_like(index))
+        store = lambda rows, row: ring.put(rows, index, row)
+        return jax.tree.map(store, results, solve_one(job.batch.take(problem, index)))
 
-    def on_some(width: int) -> Any:
-        (places,) = jnp.nonzero(needed, size=width, fill_value=0)
-        ranks = jnp.maximum(jnp.cumsum(needed) - 1, 0)
-        return jax.tree.map(lambda rows: rows[ranks], function(lambda rows: rows[places]))
+    return lax.fori_loop(span[0], span[1], solve_next, results) if job.batch.size else results
 
-    widths = [int(lanes * share) for share in _SHARES]
-    narrowest = jnp.sum(jnp.sum(needed) <= jnp.asarray(widths))
-    return lax.switch(narrowest, [on_all, *(functools.partial(on_some, w) for w in widths)])
+
+def _empty_results(job: Job, problem: Problem) -> Result:
+    """With one flat batch axis."""
+    shapes = compiled(Plan.solve, job.plan).eval_shape(job.batch.describe_one(problem))
+    return jax.tree.map(lambda one: jnp.zeros((job.batch.size, *one.shape), one.dtype), shapes)

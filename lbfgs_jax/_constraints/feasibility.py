@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from lbfgs_jax._constraints.basis import Basis, euclidean_basis
 from lbfgs_jax._constraints.projection import Projection, project
@@ -102,7 +103,9 @@ class Stationarity(NamedTuple):
     multipliers: Array  # of each slot's constraint
 
 
-def measure_stationarity(basis: Basis, room: Room, gradient: Array) -> Stationarity:
+def measure_stationarity(
+    basis: Basis, room: Room, gradient: Array, is_needed: ArrayLike = True
+) -> Stationarity:
     """Project the gradient onto the constraints near the origin of `room`.
 
     Distant ones are left out. They would cap the measure at the width of the region, however
@@ -115,5 +118,5 @@ def measure_stationarity(basis: Basis, room: Room, gradient: Array) -> Stationar
         high=jnp.where(room.high > near, jnp.inf, room.high),
         origin_sizes=jnp.zeros_like(near),  # however small the gradient, it is not rounding in x
     )
-    projection = project(basis, room, gradient)
+    projection = project(basis, room, gradient, is_needed)
     return Stationarity(projection.basis, projection.step, projection.multipliers)

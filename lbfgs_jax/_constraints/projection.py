@@ -16,9 +16,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from lbfgs_jax._constraints.basis import Basis, pivot, release_all
 from lbfgs_jax._constraints.room import Room, noise_level, rounding_level
+from lbfgs_jax._linalg.loops import while_packed
 from lbfgs_jax._linalg.vectors import dot, max_abs
 
 # A solve takes about one pass for each constraint that ends up held. The cap, in passes
@@ -58,8 +60,11 @@ class _Pass(NamedTuple):
     residuals: Array  # of each slot's constraint
 
 
-def project(basis: Basis, room: Room, gradient: Array) -> Projection:
-    """Minimise the model of `gradient` and the metric of `basis` within `room`."""
+def project(basis: Basis, room: Room, gradient: Array, is_needed: ArrayLike = True) -> Projection:
+    """Minimise the model of `gradient` and the metric of `basis` within `room`.
+
+    Under `vmap` both sides of a branch run, and a lane where it `is_needed` sets the passes.
+    """
     unlimited = basis.held & ~jnp.isfinite(room.held_limits(basis))
     basis = basis._replace(stale=basis.stale | unlimited)
     basis = release_all(basis, 2 * jnp.sum(basis.stale) > jnp.sum(basis.held))
@@ -76,10 +81,10 @@ def project(basis: Basis, room: Room, gradient: Array) -> Projection:
         inherited=jnp.any(basis.held),
         has_entered=no,
         passes=jnp.int32(0),
-        running=~no,
+        running=jnp.asarray(is_needed),
     )
     most_passes = _PASSES_PER_CONSTRAINT * (room.low.size + 2)
-    best = lax.while_loop(
+    best = while_packed(
         lambda progress: progress.running & (progress.passes < most_passes),
         lambda progress: _advance(progress, room, reach),
         start,

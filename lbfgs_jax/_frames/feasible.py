@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from lbfgs_jax._constraints import feasibility
 from lbfgs_jax._constraints.basis import Basis, euclidean_basis, release_all
@@ -28,12 +29,14 @@ class Segment(NamedTuple):
     meets: Array  # the slots whose constraints the iterate is not yet on
 
     @classmethod
-    def find(cls, basis: Basis, room: Room, turn: Turn, gradient: Array) -> tuple[Basis, "Segment"]:
+    def find(
+        cls, basis: Basis, room: Room, turn: Turn, gradient: Array, is_needed: ArrayLike = True
+    ) -> tuple[Basis, "Segment"]:
         """Project a step from the iterate, in the metric of `basis`. If that fails, stay put."""
         x = turn.here.x
         around = room.around(x)
         # After a failure the rows are left as violated as they are: mending may be what failed.
-        projection = project(basis, around.snapped(mends=~turn.forget), gradient)
+        projection = project(basis, around.snapped(mends=~turn.forget), gradient, is_needed)
         target, feasible = feasibility.land(projection, x, room)
         # The step may also mend the rounding error that `x` has in the rows. Times a multiplier,
         # that would swamp the slope near a solution.
@@ -105,7 +108,7 @@ class FeasibleMethod(Method):
             around = room.around(here.x)
             # A fresh start may be in other units, where the rows have other normals.
             basis = release_all(state.stationarity.basis, turn.anchor & turn.forget)
-            measured = feasibility.measure_stationarity(basis, around, here.grad)
+            measured = feasibility.measure_stationarity(basis, around, here.grad, begins)
             return self.begin_search(state._replace(stationarity=measured), turn, room)
 
         def same_search(state: FeasibleState) -> FeasibleState:
@@ -113,7 +116,7 @@ class FeasibleMethod(Method):
             search = armijo.advance(state.search, change, slope, turn.noise, self.rule)
             return state._replace(search=search)
 
-        begins = turn.verdict.moved | turn.anchor | turn.forget | self.is_measuring(state)
+        begins = turn.begins | self.is_measuring(state)
         state = lax.cond(begins, new_search, same_search, state)
         target, step = state.segment.target, state.search.step
         return state, jnp.where(step == 1, target, here.x + step * (target - here.x))

@@ -90,8 +90,7 @@ class LineSearchMethod(Method):
             search = wolfe.advance(state.search, change, slope, turn.noise)
             return LineSearchState(memory, state.direction, search)
 
-        begins = turn.verdict.moved | turn.anchor | turn.forget
-        state = lax.cond(begins, new_search, same_search, memory)
+        state = lax.cond(turn.begins, new_search, same_search, memory)
         return state, self.point_at(state.memory, here.x, state.direction, state.search.step)
 
     def inverse_hessian(self, state: LineSearchState, vector: Array) -> Array:

@@ -50,6 +50,11 @@ class Turn(NamedTuple):
     forget: Array
     scale: Array
 
+    @property
+    def begins(self) -> Array:
+        """Whether the last search is over."""
+        return self.verdict.moved | self.anchor | self.forget
+
 
 @dataclasses.dataclass(frozen=True)
 class Method(abc.ABC):

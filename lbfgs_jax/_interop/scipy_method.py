@@ -1,13 +1,14 @@
 """`scipy_method`: any method as a custom minimiser for `scipy.optimize.minimize`.
 
-Only the solver's own calls run in JAX's 64-bit mode. The caller's functions run outside it, as
-they would under any other method. SciPy is imported late, since `scipy.optimize` loads slowly.
+Only the solver's own calls run on the CPU, in JAX's 64-bit mode. The caller's functions run as they
+would under any other method. SciPy is imported late, since `scipy.optimize` loads slowly.
 """
 
+import contextlib
 import dataclasses
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -92,9 +93,9 @@ def scipy_method(
     _check_others(others)
     x0 = np.array(x0, np.float64).ravel()
     layout, report = Layout.of(x0), _read_callback(callback)
-    with jax.enable_x64(True):
+    with _on_the_host():
         options = Options(method, _read_bounds(bounds, x0.size), constraints)
-        machine, limits, _ = options.set_up(layout)
+        machine, limits, _ = options.set_up(layout, is_stored=False)
         if maxcor is not None:
             machine = dataclasses.replace(machine, method=_with_memory(method, maxcor, limits))
         lower, upper = map(np.asarray, compiled(_box, layout)(x0, limits))
@@ -102,7 +103,7 @@ def scipy_method(
             fun, jac, read_args(args), lower, upper, eps, finite_diff_rel_step, maxfun
         )
         tolerances = _read_tolerances(objective, tol, gtol, ftol, xtol, maxiter, maxfun)
-        limits, tolerances = jax.device_put((copy_limits(limits), tolerances))
+        limits, tolerances = jax.device_put(jax.device_get((copy_limits(limits), tolerances)))
         guard = Guard(machine, _ERROR_OF_DIFFERENCES if objective.uses_differences else 0.0)
         state, vigil = compiled(_start, guard)(x0, limits, tolerances)
 
@@ -112,13 +113,13 @@ def scipy_method(
         if maxfun is not None:  # the calls for a gradient vary while its steps are being sized
             points = int(state.evaluations) + 1 + max(objective.points_left, 0)
             tolerances = tolerances._replace(max_evaluations=np.int32(min(points, 2**31 - 1)))
-        with jax.enable_x64(True):
+        with _on_the_host():
             state, vigil = compiled(_tick, guard)(state, vigil, value, grad, limits, tolerances)
         if report is not None and int(state.iterations) > iterations:
             iterations = int(state.iterations)
             stopped = report(np.array(state.here.x), float(state.here.value), iterations)
 
-    with jax.enable_x64(True):
+    with _on_the_host():
         if stopped:
             state = dataclasses.replace(state, status=jnp.int32(Status.STOPPED))
         units = vigil.course.units
@@ -129,6 +130,17 @@ def scipy_method(
     if disp:
         print(result)
     return answer
+
+
+@contextlib.contextmanager
+def _on_the_host() -> Iterator[None]:
+    """Float64 on the CPU. On another device every tick would be two transfers and a wait."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # `jax_platforms` leaves it out
+        device = None
+    with jax.enable_x64(True), jax.default_device(device):
+        yield
 
 
 def _check_others(others: dict[str, Any]) -> None:
@@ -265,7 +277,7 @@ def _inverse_hessian(method: Method, state: State, units: Units) -> Any:
         """Like L-BFGS-B's `hess_inv`: a symmetric operator with `todense`."""
 
         def _matvec(self, vector: np.ndarray) -> np.ndarray:
-            with jax.enable_x64(True):
+            with _on_the_host():
                 apply = Solver(method).inverse_hessian(state)
                 return np.array(
                     units.apply_inverse_hessian(apply, jnp.asarray(vector, float).ravel())

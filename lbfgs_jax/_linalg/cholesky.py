@@ -1,16 +1,18 @@
 """Cholesky factors, with their inverses, of small matrices.
 
-Written as loops of matrix-vector products: a LAPACK call would keep XLA from compiling a whole
-run into one kernel, and could neither stop at a bad pivot nor say what is wrong there.
+They are loops of matrix-vector products, since a library call can neither stop at a bad pivot nor
+say what is wrong there. Where that is not needed, an accelerator makes the call.
 """
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from lbfgs_jax._linalg import ring
+from lbfgs_jax._linalg.platform import either_form
 from lbfgs_jax._linalg.vectors import dot
 
 
@@ -36,6 +38,45 @@ def inverse_factor(matrix: Array, least_pivot: float = 0.0) -> tuple[Array, Arra
     start = jnp.int32(0), jnp.zeros_like(bordered), bordered[0], jnp.full((), jnp.inf, matrix.dtype)
     _, rows, last, pivot = lax.while_loop(unfinished, add_row, start)
     return rows[:, size:], pivot > least_pivot, last[size:]
+
+
+def definite_inverse_factor(matrix: Array, least_pivot: float) -> tuple[Array, Array]:
+    """The first two results of `inverse_factor`. Without the second, the first means nothing."""
+
+    def by_library() -> tuple[Array, Array]:
+        factor, identity = lax.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+        inverse = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+        return inverse, jnp.all(diagonal(factor) ** 2 > least_pivot)
+
+    return either_form(in_steps=lambda: inverse_factor(matrix, least_pivot)[:2], at_once=by_library)
+
+
+def solve_gram(rows: Array, free: Array, vector: Array) -> Array:
+    """Solve with the rows and columns `free` of `rows @ rows.T`, which is never formed.
+
+    The other entries of the solution are zero.
+    """
+    size, index = free.size, jnp.arange(free.size)
+    rows, vector = jnp.where(free[:, None], rows, 0), jnp.where(free, vector, 0)
+    identity = jnp.eye(size, dtype=rows.dtype)
+
+    # Modified Gram-Schmidt on the rows. Beside them the same row operations turn the identity
+    # into conjugate directions.
+    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rows, directions, solution = carry
+        row, direction = rows[k], directions[k]
+        overlaps = dot(rows, row)
+        weight = jnp.where(overlaps[k] > 0, 1 / overlaps[k], 0)
+        shares = jnp.where(index > k, overlaps * weight, 0)[:, None]
+        solution += weight * dot(direction, vector) * direction
+        return rows - shares * row, directions - shares * direction, solution
+
+    def by_library() -> Array:
+        triangle = jnp.linalg.qr(jnp.concatenate([rows.T, identity * ~free]), mode="r")
+        return jnp.where(free, jax.scipy.linalg.cho_solve((triangle, False), vector), 0)
+
+    by_loop = lambda: lax.fori_loop(0, size, eliminate, (rows, identity, jnp.zeros_like(vector)))[2]
+    return either_form(in_steps=by_loop, at_once=by_library)
 
 
 def find_dependence(gram: Array, share: float) -> tuple[Array, Array]:

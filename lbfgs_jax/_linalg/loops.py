@@ -7,15 +7,37 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lbfgs_jax._linalg.packing import Packing
+from lbfgs_jax._linalg.platform import by_platform, either_form
 from lbfgs_jax._tracing import Tree, select
 
 
-def rarely(is_due: Array, update: Callable[[Tree, Any], Tree], carried: Tree, read: Any) -> Tree:
+def rarely(
+    is_due: Array,
+    update: Callable[[Tree, Any], Tree],
+    carried: Tree,
+    read: Any,
+    is_cheap: bool = False,
+) -> Tree:
     """`update(carried, read)` if `is_due`, else `carried`. `update` may close over no array.
 
-    `lax.cond` would copy `carried` when it skips, and under `vmap` would never skip.
+    `lax.cond` would copy `carried` when it skips, and under `vmap` would never skip. In a batch on
+    an accelerator, skipping an update that `is_cheap` would take more launches than making it.
     """
+    if is_cheap:
+        return _if_due(is_due, update, carried, read, is_cheap)
+    update, kept, seen = jax.jit(update), Packing(carried), Packing(read)
 
+    def packed() -> Tree:
+        on_tables = lambda old, read: kept.pack(update(kept.unpack(old), seen.unpack(read)))
+        return kept.unpack(_if_due(is_due, on_tables, kept.pack(carried), seen.pack(read), False))
+
+    return by_platform(
+        cpu=lambda: _if_due(is_due, update, carried, read, False), accelerator=packed
+    )
+
+
+def _if_due(is_due: Array, update: Any, carried: Tree, read: Any, is_cheap: bool) -> Tree:
     @jax.custom_batching.custom_vmap
     def branch(is_due: Array, carried: Tree, read: Any) -> Tree:
         once = lambda pair: (jnp.asarray(False), update(pair[1], read))
@@ -26,7 +48,33 @@ def rarely(is_due: Array, update: Callable[[Tree, Any], Tree], carried: Tree, re
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
         over_lanes = lambda function: jax.vmap(function, axes, axis_size=size)(*operands)
         some = lambda: over_lanes(lambda due, old, read: select(due, update(old, read), old))
-        new = lax.cond(jnp.any(operands[0]), some, lambda: over_lanes(lambda _, old, __: old))
+        none = lambda: over_lanes(lambda _, old, __: old)
+        if_any = lambda: lax.cond(jnp.any(operands[0]), some, none)
+        new = by_platform(cpu=if_any, accelerator=some) if is_cheap else if_any()
         return new, jax.tree.map(lambda _: True, new)
 
     return branch(is_due, carried, read)
+
+
+def while_packed(
+    goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], start: Tree
+) -> Tree:
+    """`lax.while_loop`, for a loop that carries many small arrays."""
+    step, packing = jax.jit(step), Packing(start)  # so that it is traced once
+
+    def packed() -> Tree:
+        once = lambda carry: packing.pack(step(packing.unpack(carry)))
+        test = lambda carry: goes_on(packing.unpack(carry))
+        return packing.unpack(lax.while_loop(test, once, packing.pack(start)))
+
+    return by_platform(cpu=lambda: lax.while_loop(goes_on, step, start), accelerator=packed)
+
+
+def while_usually(
+    passes: int, goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], start: Tree
+) -> Tree:
+    """`lax.while_loop`, for a loop that usually takes `passes`. Only more make a GPU wait."""
+    finish = lambda carry: lax.while_loop(goes_on, step, carry)
+    masked = lambda _, carry: select(goes_on(carry), step(carry), carry)
+    at_once = lambda: finish(lax.fori_loop(0, passes, masked, start))
+    return either_form(in_steps=lambda: finish(start), at_once=at_once)

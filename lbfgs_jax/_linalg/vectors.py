@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from lbfgs_jax._linalg.platform import by_platform
+from lbfgs_jax._linalg.platform import by_platform, either_form
 
 # Up to this many entries, a matrix times a vector is faster as a sum, which fuses.
 _SMALL_BY_ROWS, _SMALL_BY_COLUMNS = 128, 200
@@ -25,6 +25,12 @@ def dot(a: Array, b: Array) -> Array:
     if a.ndim == 1 and b.ndim == 2 and b.size <= _SMALL_BY_COLUMNS:
         return jnp.sum(a[:, None] * b, axis=0)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def product(a: Array, b: Array) -> Array:
+    """`a @ b` for two small matrices."""
+    by_rows = lambda: lax.map(lambda row: dot(row, b), a)
+    return either_form(in_steps=by_rows, at_once=lambda: dot(a, b))
 
 
 def safe_divide(numerator: ArrayLike, denominator: Array, fallback: ArrayLike = 0.0) -> Array:

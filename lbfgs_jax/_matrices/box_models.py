@@ -19,6 +19,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._linalg import ring
+from lbfgs_jax._linalg.cholesky import solve_gram
+from lbfgs_jax._linalg.platform import either_form
 from lbfgs_jax._linalg.vectors import dot
 
 # Up to this many variables they are handled one at a time: sorts and matrix products
@@ -26,6 +28,7 @@ from lbfgs_jax._linalg.vectors import dot
 _FEW_VARIABLES = 512
 # A pivot within this many roundings of zero has no digits left.
 _PIVOT_ROUNDINGS = 4
+_MOST_UNROLLED = 20  # pairs
 
 
 def block_size(basis: Array) -> int:
@@ -58,40 +61,36 @@ class FactoredModel(NamedTuple):
 
     def solve(self, free: Array, vector: Array) -> Array:
         """Solve with the rows and columns `free` of B; the other entries are zero."""
-        size = free.size
-        index = jnp.arange(size)
-
-        # Modified Gram-Schmidt on the factor's free rows. Beside them the same row
-        # operations turn the identity into B-conjugate directions.
-        def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            rows, directions, solution = carry
-            row, direction = rows[k], directions[k]
-            overlaps = dot(rows, row)
-            weight = jnp.where(overlaps[k] > 0, 1 / overlaps[k], 0)
-            shares = jnp.where(index > k, overlaps * weight, 0)[:, None]
-            solution += weight * dot(direction, vector) * direction
-            return rows - shares * row, directions - shares * direction, solution
-
-        rows = jnp.where(free[:, None], self.factor, 0)
-        vector = jnp.where(free, vector, 0)
-        start = rows, jnp.eye(size, dtype=rows.dtype), jnp.zeros_like(vector)
-        return lax.fori_loop(0, size, eliminate, start)[2]
+        return solve_gram(self.factor, free, vector)
 
 
 def factored_model(basis: Array, stiffness: Array, count: Array) -> FactoredModel:
     """Apply the ring's pairs to the identity, oldest first. `count` were ever added."""
-    memory, size = stiffness.size, basis.shape[1]
+    memory, identity = stiffness.size, jnp.eye(basis.shape[1], dtype=basis.dtype)
 
+    # The product form of BFGS (Dennis and Schnabel 1983, section 9.2).
     def update(k: Array, factor: Array) -> Array:
         slot = ring.slot(k, memory)
         image = dot(ring.get(basis, memory + slot), factor)
         image *= lax.rsqrt(dot(image, image))
-        # The product form of BFGS (Dennis and Schnabel 1983, section 9.2).
         target = jnp.sqrt(ring.get(stiffness, slot)) * ring.get(basis, slot)
         return factor + (target - dot(factor, image))[:, None] * image
 
-    identity = jnp.eye(size, dtype=basis.dtype)
-    return FactoredModel(lax.fori_loop(jnp.maximum(count - memory, 0), count, update, identity))
+    def unrolled() -> Array:
+        order, factor = ring.slot(count + jnp.arange(memory, dtype=count.dtype), memory), identity
+        for step, target in zip(
+            basis[memory + order], (jnp.sqrt(stiffness)[:, None] * basis[:memory])[order]
+        ):
+            image = jnp.sum(step[:, None] * factor, axis=0)
+            square, stretched = dot(image, image), jnp.sum(factor * image, axis=1)
+            scale = jnp.where(square > 0, lax.rsqrt(square), 0)  # an empty slot changes nothing
+            factor += ((target - scale * stretched) * scale)[:, None] * image
+        return factor
+
+    in_steps = lambda: lax.fori_loop(jnp.maximum(count - memory, 0), count, update, identity)
+    if memory > _MOST_UNROLLED:
+        return FactoredModel(in_steps())
+    return FactoredModel(either_form(in_steps=in_steps, at_once=unrolled))
 
 
 class Products(NamedTuple):

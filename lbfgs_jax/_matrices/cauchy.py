@@ -15,9 +15,11 @@ and the model is `grad.z + z.Bz / 2`.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lbfgs_jax._linalg.platform import either_form
 from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._matrices.box_models import CompactModel, Model, block_size
 
@@ -66,10 +68,17 @@ def cauchy_point(
             time = _skip_if(walked == _WALK_BEFORE_SORTING, model, path, time)
         return *_cross_segment(model, path, time), walked + 1
 
-    start = jnp.where(is_identity, speed, 0)
-    time, _, _ = lax.while_loop(
-        lambda carry: carry[1], advance, (start, ~is_identity, jnp.int32(0))
-    )
+    def walk() -> Array:
+        start = jnp.where(is_identity, speed, 0), ~is_identity, jnp.int32(0)
+        return lax.while_loop(lambda carry: carry[1], advance, start)[0]
+
+    def try_every_segment() -> Array:
+        starts = jnp.append(jnp.where(path.breaks < jnp.inf, path.breaks, 0), 0)
+        lowest, goes_on = jax.vmap(lambda time: _cross_segment(model, path, time))(starts)
+        return jnp.where(is_identity, speed, jnp.min(jnp.where(goes_on, jnp.inf, lowest)))
+
+    is_small = not isinstance(model, CompactModel)
+    time = either_form(in_steps=walk, at_once=try_every_segment) if is_small else walk()
     return jnp.clip(path.step(time), below, above), path.breaks > time
 
 

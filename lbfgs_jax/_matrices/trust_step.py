@@ -4,7 +4,7 @@ The minimiser is `p = -inv(B + shift I) g` for some shift that leaves the matrix
 in the hard case, a multiple of the lowest eigenvector. Each shift that is tried gives a few
 feasible steps and an upper bound on the decrease of any step, so the search stops with a proof that
 its step is nearly the best. Shift 0 costs only matrix-vector products, as the caller keeps
-`inv(B)`.
+`inv(B)`. An accelerator solves a small problem by `trust_spectrum` instead.
 
 Source: Moré and Sorensen, "Computing a trust region step" (1983).
 """
@@ -17,7 +17,9 @@ from jax import Array, lax
 
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.cholesky import diagonal, inverse_factor
+from lbfgs_jax._linalg.platform import either_form
 from lbfgs_jax._linalg.vectors import dot, epsilon
+from lbfgs_jax._matrices import trust_spectrum
 from lbfgs_jax._matrices.trust_plane import INVERSE_ERROR, relax
 from lbfgs_jax._tracing import select
 
@@ -25,6 +27,7 @@ _SHORTFALL = 0.01  # share of the best possible decrease that a step may miss
 # From this size on, factorisations are most of a step's cost. `trust_plane` then spares most of
 # them, and the step may miss as much as the source allows with its sigma of 0.1.
 _LARGE, _LARGE_SHORTFALL = 12, 0.19
+_LARGEST_SPECTRUM = 32  # a GPU's library decomposes a batch of such matrices in one call
 _MOST_SHIFTS = 40  # a handful is usual; only a matrix that is singular to rounding needs more
 _ABOVE_POLE = 0.01  # share of the bracket by which a shift stays clear of a singular matrix
 
@@ -102,7 +105,16 @@ def solve(
 
         return lax.cond(is_short(best, ceiling), improve, lambda: best)
 
-    step = lax.cond(fits, lambda: Step(newton, decrease, jnp.asarray(True)), constrained)
+    def by_spectrum() -> Step:
+        cauchy = _cauchy(gradient, dot(gradient, dot(matrix, gradient)), radius)
+        return _better(cauchy, Step(*trust_spectrum.solve(matrix, gradient, radius)))
+
+    def on_boundary() -> Step:
+        if len(matrix) > _LARGEST_SPECTRUM:
+            return constrained()
+        return either_form(in_steps=constrained, at_once=by_spectrum)
+
+    step = lax.cond(fits, lambda: Step(newton, decrease, jnp.asarray(True)), on_boundary)
     return step, ~is_sound & (is_definite | step.is_newton)
 
 

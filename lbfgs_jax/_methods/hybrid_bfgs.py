@@ -12,6 +12,7 @@ import dataclasses
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jax import Array
 
 from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._matrices.pair import Pair
@@ -30,8 +31,13 @@ class HybridBFGS(CubicBFGS):
     def update(self, memory: Dense, pair: Pair) -> Dense:
         Hy = dot(memory.inverse, pair.change)
         a, b = dot(pair.change, Hy), pair.curvature
-        weight = jnp.minimum(b / (b - a), _MOST_WEIGHT)
-        grows = ~memory.is_guess & (a > 0) & (b > a)
-        root = jnp.where(grows, jnp.sqrt((weight - 1) / a) * ((a / b) * pair.step - Hy), 0)
+        root = sr1_root(pair.step, Hy, a, b, ~memory.is_guess)
         updated = super().update(memory, pair)
         return updated._replace(inverse=updated.inverse + root[:, None] * root)
+
+
+def sr1_root(s: Array, Hy: Array, a: Array, b: Array, applies: Array) -> Array:
+    """The vector whose square turns a BFGS update into SR1, if H must grow. a is y'Hy, b is s'y."""
+    weight = jnp.minimum(b / (b - a), _MOST_WEIGHT)
+    grows = applies & (a > 0) & (b > a)
+    return jnp.where(grows, jnp.sqrt((weight - 1) / a) * ((a / b) * s - Hy), 0)

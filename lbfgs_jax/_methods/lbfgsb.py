@@ -26,18 +26,14 @@ from jax import Array, lax
 
 from lbfgs_jax._checks import check_count
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.line_search import LineSearchMethod, LineSearchState
-from lbfgs_jax._frames.protocol import Point, Turn
+from lbfgs_jax._frames.box_search import GROWTH, BoxSearchMethod, aim, longest_step
+from lbfgs_jax._frames.protocol import Point
 from lbfgs_jax._linalg import ring
-from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs, norm, safe_divide
+from lbfgs_jax._linalg.vectors import dot, epsilon, norm
 from lbfgs_jax._matrices import box_models
 from lbfgs_jax._matrices.box_models import CompactModel, Model, Products
 from lbfgs_jax._matrices.cauchy import cauchy_point
 from lbfgs_jax._matrices.pair import Pair
-
-_GROWTH = 4.0  # of the scaling, after a step without positive curvature
-_NEAR = 10.0  # a first step may move a variable this many times the size of the start, or of 1
-_OVERSHOOT = 4  # roundings by which a step aims past a bound, so that clipping lands it there
 
 
 class BoxMemory(NamedTuple):
@@ -49,7 +45,7 @@ class BoxMemory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class LBFGSB(LineSearchMethod):
+class LBFGSB(BoxSearchMethod):
     """Limited-memory BFGS for bounds, with a strong Wolfe search inside the box.
 
     Args:
@@ -57,7 +53,6 @@ class LBFGSB(LineSearchMethod):
     """
 
     name: ClassVar[str] = "lbfgsb"
-    takes_bounds: ClassVar[bool] = True
     memory: int = 10
 
     def __post_init__(self) -> None:
@@ -95,19 +90,10 @@ class LBFGSB(LineSearchMethod):
             return BoxMemory(basis, scales, scale, memory.count + 1, products)
 
         def lengthen() -> BoxMemory:
-            longer = memory.scale * jnp.maximum(pair.length, _GROWTH)
+            longer = memory.scale * jnp.maximum(pair.length, GROWTH)
             return memory._replace(scale=jnp.where(jnp.isfinite(longer), longer, memory.scale))
 
         return lax.cond(rises & (pair_scale > 0) & jnp.isfinite(scale), add, lengthen)
-
-    def propose(
-        self, state: LineSearchState, turn: Turn, region: Region
-    ) -> tuple[LineSearchState, Array]:
-        if region.has_bounds:
-            is_first = turn.anchor & turn.forget
-            scale = lax.cond(is_first, _first_scale, lambda turn, _: turn.scale, turn, region)
-            turn = turn._replace(scale=scale)
-        return super().propose(state, turn, region)
 
     def apply(self, memory: BoxMemory, vector: Array) -> Array:
         every = jnp.ones(vector.size, bool)
@@ -129,22 +115,11 @@ class LBFGSB(LineSearchMethod):
         newton += landed
 
         projected = jnp.clip(newton, below, above)
-        share = jnp.minimum(_longest_step(newton - cauchy, below - cauchy, above - cauchy), 1)
+        share = jnp.minimum(longest_step(newton - cauchy, below - cauchy, above - cauchy), 1)
         truncated = jnp.clip(cauchy + share * (newton - cauchy), below, above)
         step = jnp.where(dot(here.grad, truncated) < 0, truncated, cauchy)
         step = jnp.where(dot(here.grad, projected) < 0, projected, step)
-
-        past = 1 + _OVERSHOOT * epsilon(step)
-        step = jnp.where((step == below) | (step == above), past * step, step)
-        return memory, step, jnp.maximum(past * _longest_step(step, below, above), 1)
-
-
-def _first_scale(turn: Turn, region: Region) -> Array:
-    """In a small box a whole gradient step often finds most of the active bounds at once."""
-    x, _, grad = turn.here
-    is_boxed = jnp.all(jnp.isfinite(jnp.where(grad > 0, region.lower, region.upper)) | (grad == 0))
-    is_near = max_abs(region.box_gradient(x, grad)) <= _NEAR * jnp.maximum(max_abs(x), 1)
-    return jnp.where(is_boxed & is_near, jnp.maximum(turn.scale, 1), turn.scale)
+        return memory, *aim(step, below, above)
 
 
 def _model(memory: BoxMemory) -> Model:
@@ -161,8 +136,3 @@ def _solve(memory: BoxMemory, model: Model, free: Array, vector: Array) -> tuple
         return memory, model.solve(free, vector)
     products = memory.products.with_partition(memory.basis, free, memory.count == 0)
     return memory._replace(products=products), model.solve(products, vector)
-
-
-def _longest_step(direction: Array, below: Array, above: Array) -> Array:
-    """The largest multiple of `direction` that stays in the box."""
-    return jnp.min(safe_divide(jnp.where(direction > 0, above, below), direction, jnp.inf))

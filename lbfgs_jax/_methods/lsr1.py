@@ -12,7 +12,8 @@ Departures, besides those of `trust_region` and `trust_radius`:
 
 - The compact form (2.20) is held in an orthonormal basis of the pairs, which their products alone
   determine. The matrix is the same, and L-OSSR1, which the thesis stores in full, fits it too.
-- The step comes from shifted factorisations in that basis, not from two eigendecompositions. It
+- The step comes from shifted factorisations in that basis, not from two eigendecompositions (an
+  accelerator makes one). It
   covers the hard case, which the thesis leaves out. It gains at least 99% of the exact step's
   decrease in the model, or 81% with a memory above 5.
 - The eigenvalue in Algorithms 4.5 and 4.6 is estimated by repeated squaring, to about 1%.
@@ -28,8 +29,9 @@ from lbfgs_jax._checks import check_choice, check_count, check_flag
 from lbfgs_jax._frames import trust_radius
 from lbfgs_jax._frames.trust_region import Secant, TrustRegionMethod
 from lbfgs_jax._linalg import ring
-from lbfgs_jax._linalg.cholesky import diagonal, inverse_factor, orthonormalise
-from lbfgs_jax._linalg.vectors import dot, epsilon
+from lbfgs_jax._linalg.cholesky import definite_inverse_factor, diagonal, orthonormalise
+from lbfgs_jax._linalg.loops import while_usually
+from lbfgs_jax._linalg.vectors import dot, epsilon, product
 from lbfgs_jax._matrices.rank_one import DEFINITE_MARGIN, Hessian
 from lbfgs_jax._matrices.trust_step import Step
 
@@ -166,8 +168,8 @@ def _initial_curvature(memory: Compact, newest: Secant, scaling: str) -> Array:
     weights = jnp.where(filled, lax.rsqrt(diagonal(products)), 0)
     balance = weights * weights[:, None]
     crossed = jnp.where(jnp.eye(size, dtype=bool), 1, crossed * balance)
-    factor, is_definite, _ = inverse_factor(crossed, _GRAM_ROUNDING * epsilon(gamma))
-    largest = _largest_eigenvalue(_product(_product(factor, squares * balance), factor.T))
+    factor, is_definite = definite_inverse_factor(crossed, _GRAM_ROUNDING * epsilon(gamma))
+    largest = _largest_eigenvalue(product(product(factor, squares * balance), factor.T))
     edge = DEFINITE_MARGIN * largest if scaling == "definite_large" else _SMALL_MARGIN / largest
     edge *= gamma
     return jnp.where(is_definite & (edge > 0) & jnp.isfinite(edge), edge, gamma)
@@ -176,13 +178,8 @@ def _initial_curvature(memory: Compact, newest: Secant, scaling: str) -> Array:
 def _largest_eigenvalue(matrix: Array) -> Array:
     """Of a positive semidefinite matrix: the mean of its eigenvalues, weighted by a high power."""
     normalise = lambda power: power / jnp.sum(diagonal(power))
-    square = lambda _, power: normalise(_product(power, power))
+    square = lambda _, power: normalise(product(power, power))
     return jnp.sum(matrix * lax.fori_loop(0, _SQUARINGS, square, normalise(matrix)))
-
-
-def _product(a: Array, b: Array) -> Array:
-    """`a @ b` row by row, since a matrix product would be a library call."""
-    return lax.map(lambda row: dot(row, b), a)
 
 
 def _apply_pairs(
@@ -202,4 +199,4 @@ def _apply_pairs(
         return hessian, unused, jnp.where(applied, unused, untried & (ages != age))
 
     start = Hessian.identity(steps.shape[1], initial), ages < count, ages < count
-    return lax.while_loop(lambda carry: jnp.any(carry[2]), try_oldest, start)[0]
+    return while_usually(size, lambda carry: jnp.any(carry[2]), try_oldest, start)[0]

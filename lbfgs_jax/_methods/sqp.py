@@ -55,7 +55,7 @@ class SQP(FeasibleMethod):
         metric = select(turn.verdict.moved, _update(state, turn), state.memory)
         plain = stretch(state.stationarity.basis, jnp.sqrt(turn.scale))
         metric = select(turn.forget, self.empty_memory(turn.here.x)._replace(basis=plain), metric)
-        basis, segment = Segment.find(metric.basis, room, turn, turn.here.grad)
+        basis, segment = Segment.find(metric.basis, room, turn, turn.here.grad, turn.begins)
         return state._replace(
             memory=metric._replace(basis=basis._replace(stale=segment.meets)),
             segment=segment,

@@ -28,8 +28,8 @@ from jax import Array, lax
 from lbfgs_jax._checks import check_choice, check_dense, check_flag
 from lbfgs_jax._frames import trust_radius
 from lbfgs_jax._frames.trust_region import Secant, TrustRegionMethod
-from lbfgs_jax._linalg.cholesky import inverse_factor
-from lbfgs_jax._linalg.vectors import dot
+from lbfgs_jax._linalg.cholesky import definite_inverse_factor
+from lbfgs_jax._linalg.vectors import dot, product
 from lbfgs_jax._matrices.rank_one import DEFINITE_MARGIN, Hessian
 from lbfgs_jax._matrices.trust_step import Step
 from lbfgs_jax._tracing import select
@@ -98,9 +98,8 @@ class SR1(TrustRegionMethod):
 
 def _invert_afresh(hessian: Hessian) -> Hessian:
     """Discard the error that the inverse gathers when updates pass near a singular matrix."""
-    factor, is_definite, _ = inverse_factor(hessian.matrix)
-    # Row by row, since a matrix product would be a library call.
-    inverse = lax.map(lambda column: dot(column, factor), factor.T)
+    factor, is_definite = definite_inverse_factor(hessian.matrix, 0.0)
+    inverse = product(factor.T, factor)
     return hessian._replace(
         inverse=select(is_definite, inverse, hessian.inverse),
         negatives=jnp.where(is_definite, 0, 1).astype(jnp.int32),

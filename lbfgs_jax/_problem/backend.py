@@ -42,10 +42,13 @@ def check_transfers(inputs: Any) -> None:
 
 def place(tree: Any, backend: Any, batched: Sequence[bool] = ()) -> Any:
     """Move arrays to the backend. A mesh splits the `batched` leaves and copies the rest."""
-    if not isinstance(backend, Mesh):
-        return tree if backend is None else jax.device_put(tree, backend)
+    if backend is None:
+        return tree
 
     def place_leaf(leaf: Any, is_batched: bool) -> Any:
+        if not isinstance(backend, Mesh):
+            stays = is_batched and isinstance(leaf, np.ndarray)  # it may not fit on the device
+            return leaf if stays else jax.device_put(leaf, backend)
         if is_traced(leaf) or getattr(getattr(leaf, "sharding", None), "mesh", None) == backend:
             return leaf
         splits = is_batched and len(leaf) % backend.size == 0

@@ -49,6 +49,19 @@ def equations(jaxpr: Any, enter: Callable[[Any], bool] = lambda eqn: True) -> It
                 waiting += core.jaxprs_in_params(eqn.params)
 
 
+def cpu_branch(eqn: Any) -> Any:
+    """The jaxpr that a CPU runs, if the equation chooses by platform; else None."""
+    sides = zip(eqn.params.get("branches_platforms") or (), eqn.params.get("branches", ()))
+    return next((side for names, side in sides if names is None or "cpu" in names), None)
+
+
+def cpu_equations(jaxpr: Any) -> Iterator[Any]:
+    """`equations`, without those that only other platforms run."""
+    for eqn in equations(jaxpr, lambda eqn: cpu_branch(eqn) is None):
+        branch = cpu_branch(eqn)
+        yield from (eqn,) if branch is None else cpu_equations(branch)
+
+
 def settings(eqn: Any) -> Hashable:
     """The scoped settings that an equation was traced under, and will be compiled under."""
     return eqn.ctx

@@ -5,6 +5,7 @@ from typing import Any
 from lbfgs_jax._checks import check_choice
 from lbfgs_jax._frames.protocol import Method
 from lbfgs_jax._methods.bfgs import BFGS
+from lbfgs_jax._methods.box_bfgs import BoxBFGS
 from lbfgs_jax._methods.conjugate_directions import ConjugateDirections
 from lbfgs_jax._methods.corrected import Corrected
 from lbfgs_jax._methods.cubic_bfgs import CubicBFGS
@@ -47,12 +48,19 @@ def check_method(method: Any) -> None:
 
 
 def choose_method(
-    method: str | Method, size: int, has_bounds: bool = False, has_rows: bool = False
+    method: str | Method,
+    size: int,
+    has_bounds: bool = False,
+    has_rows: bool = False,
+    is_stored: bool = True,
 ) -> Method:
-    """The method object for a problem of `size` variables with these kinds of constraint."""
+    """The method object for a problem of `size` variables with these kinds of constraint.
+
+    Where the caller may store the state, the choice of `auto` is part of its format.
+    """
     check_method(method)
     if method == "auto":
-        method = _choose_automatically(size, has_bounds, has_rows)
+        method = _choose_automatically(size, has_bounds, has_rows, is_stored)
     chosen: Method = METHODS[method]() if isinstance(method, str) else method
 
     def is_able(candidate: Any) -> bool:
@@ -65,11 +73,14 @@ def choose_method(
     return chosen
 
 
-def _choose_automatically(size: int, has_bounds: bool, has_rows: bool) -> str | Method:
+def _choose_automatically(
+    size: int, has_bounds: bool, has_rows: bool, is_stored: bool
+) -> str | Method:
     if has_rows:
         return "sqp"
     if has_bounds:
-        return "lbfgsb"
+        is_dense = size <= _LARGEST_DENSE and not is_stored
+        return BoxBFGS(is_hybrid=size <= _LARGEST_HYBRID) if is_dense else "lbfgsb"
     if size <= _LARGEST_DENSE:
         return HybridBFGS() if size <= _LARGEST_HYBRID else CubicBFGS()
     return (

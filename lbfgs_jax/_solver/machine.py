@@ -33,7 +33,10 @@ class Machine:
     resolution: float  # machine epsilon of the coarsest of x and the value
     history: int = 0
 
-    def init(self, x0: Array, region: Region, units: Units = CALLERS_UNITS) -> State:
+    def init(
+        self, x0: Array, region: Region, units: Units = CALLERS_UNITS, nearest: Any = None
+    ) -> State:
+        """`nearest` is what `nearest_feasible` would give, if that is known."""
         # A NaN in the state would stop a caller who has set `jax_debug_nans`.
         zero, unknown = jnp.zeros((), x0.dtype), jnp.full((), jnp.inf, x0.dtype)
         unrecorded = jnp.full(self.history, jnp.nan, x0.dtype)
@@ -53,11 +56,17 @@ class Machine:
             history=History(unrecorded, unrecorded, unrecorded) if self.history else None,
             layout=self.layout,
         )
-        return self.anchor(state, x0, region, units)
+        return self._anchor_at(
+            state, x0, region, *(nearest or self.nearest_feasible(x0, region, units))
+        )
 
-    def anchor(self, state: State, x: Array, region: Region, units: Units = CALLERS_UNITS) -> State:
+    def anchor(self, state: State, x: Array, region: Region) -> State:
         """Start again from `x`, perhaps on another objective, keeping the curvature memory."""
-        nearest, exists = self.nearest_feasible(x, region, units)
+        return self._anchor_at(state, x, region, *self.nearest_feasible(x, region, CALLERS_UNITS))
+
+    def _anchor_at(
+        self, state: State, x: Array, region: Region, nearest: Array, exists: Array
+    ) -> State:
         finite = jnp.all(jnp.isfinite(x))
         feasible = region.is_well_formed() & (exists | ~finite)
         x = jnp.where(feasible & finite, nearest, x)

@@ -51,11 +51,16 @@ class Options:
         return cls(**options)
 
     def set_up(
-        self, layout: Layout, resolution: float | None = None, batch: int | None = None
+        self,
+        layout: Layout,
+        resolution: float | None = None,
+        batch: int | None = None,
+        is_stored: bool = True,
     ) -> tuple[Machine, Limits, Tolerances]:
         """The machine and its data, for one problem or for a batch of `batch`."""
         limits = read_limits(self.bounds, self.constraints, layout, batch)
-        method = choose_method(self.method, layout.size, bool(limits.bounds), bool(limits.blocks))
+        kinds = bool(limits.bounds), bool(limits.blocks)
+        method = choose_method(self.method, layout.size, *kinds, is_stored)
         machine = Machine(method, layout, resolution or layout.resolution, int(self.history))
         return machine, limits, self._tolerances(layout.dtype)
 

@@ -68,11 +68,18 @@ class Plan:
         """For a loop that is not differentiated: see `Objective.first_order`."""
         return dataclasses.replace(self, objective=self.objective.first_order())
 
-    def begin(self, problem: Problem) -> Run:
+    def start(self, problem: Problem) -> tuple[Any, Any]:
+        """The first point to evaluate, and whether the constraints admit it."""
+        state = self.begin(problem).state
+        return self.machine.layout.unflatten(state.trial), state.status != Status.INFEASIBLE
+
+    def begin(self, problem: Problem, start: Any = None) -> Run:
+        """A `start` from the method of that name spares the projection."""
         layout = self.machine.layout
         x0, region = layout.flatten(problem.x0), problem.limits.region(layout)
         x_scale = None if problem.x_scale is None else flatten_x_scale(problem.x_scale, layout)
-        state, vigil = Guard(self.machine).init(x0, x_scale, region, problem.tolerances)
+        start = start and (layout.flatten(start[0]), start[1])
+        state, vigil = Guard(self.machine).init(x0, x_scale, region, problem.tolerances, start)
         return Run(state, self.objective.empty_aux(), vigil)
 
     def tick(self, run: Run, problem: Problem) -> Run:

@@ -14,29 +14,12 @@ import numpy as np
 import pytest
 
 import lbfgs_jax as lj
-from lbfgs_jax._batch import platforms
-from lbfgs_jax._batch.accelerator import runner
 from lbfgs_jax._batch.cpu import chunks
 from lbfgs_jax._batch.cpu import lanes as sizing
-from tests.support.objectives import bowl, rosenbrock
+from tests.support.objectives import bowl, counted, rosenbrock
 
 rng = np.random.default_rng(0)
 CENTRES = rng.normal(size=(37, 3))
-
-
-def counted(fun, calls):
-    """`fun`, noting the number of points in each call."""
-
-    def note(x):
-        calls.append(x.size // x.shape[-1])
-        return np.zeros(x.shape[:-1])
-
-    def wrapped(x, *args):
-        shape = jax.ShapeDtypeStruct((), x.dtype)
-        frozen = jax.lax.stop_gradient(x)
-        return fun(x, *args) + jax.pure_callback(note, shape, frozen, vmap_method="expand_dims")
-
-    return wrapped
 
 
 @pytest.mark.parametrize("lanes", [None, 1, 5, 64])
@@ -113,48 +96,6 @@ def test_vmap_reaches_the_pool():
     result = jax.jit(jax.vmap(lambda x0: lj.minimize(counted(rosenbrock, calls), x0)))(starts)
     assert result.success.all()
     assert sum(calls) < 300 * result.nfev[0] / 4
-
-
-@pytest.fixture
-def as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(runner, "_MOST_LANES", 64)
-    monkeypatch.setattr(platforms, "cpu", runner)
-
-
-@pytest.mark.usefixtures("as_on_an_accelerator")
-def test_accelerator_lanes_do_useful_work():
-    starts, calls = np.random.default_rng(1).uniform(-2, 2, (16 * 64, 4)), []
-    result = jax.jit(lambda x0: lj.minimize_batch(counted(rosenbrock, calls), x0))(starts)
-    assert result.success.all() and max(calls) == 64
-    assert result.nfev.sum() / sum(calls) > 0.9
-
-
-@pytest.mark.usefixtures("as_on_an_accelerator")
-def test_accelerator_lanes_do_useful_work_through_a_long_tail():
-    weights, calls = np.ones(16 * 64), []
-    weights[-60::10] = 10.0 ** np.arange(1, 7)  # the last problems include the slowest
-    centres = rng.uniform(-2, 2, (len(weights), 2))
-
-    def valley(x, weight, centre):
-        u, v = x - centre + 1
-        return weight * (v - u**2) ** 2 + (1 - u) ** 2
-
-    fun = lambda x, weight, centre: (counted(valley, calls)(x, weight, centre), weight)
-    solve = jax.jit(lambda *args: lj.minimize_batch(fun, centres - [2.2, 0], args, has_aux=True))
-    result = solve(weights, centres)
-    assert result.success.all()
-    np.testing.assert_allclose(result.x, centres, atol=1e-6)
-    np.testing.assert_array_equal(result.aux, weights)
-    assert max(calls) == 64 and result.nfev.max() > 10 * result.nfev.mean()
-    assert result.nfev.sum() / sum(calls) > 0.9
-
-
-@pytest.mark.usefixtures("as_on_an_accelerator")
-def test_a_small_batch_gets_a_small_pool_on_an_accelerator():
-    calls = []
-    result = lj.minimize_batch(counted(bowl, calls), np.zeros((3, 3)), CENTRES[:3])
-    np.testing.assert_allclose(result.x, CENTRES[:3], atol=1e-6)
-    assert set(calls) == {4}
 
 
 def test_solver_memory_follows_the_lanes():

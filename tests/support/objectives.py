@@ -1,5 +1,6 @@
 """Objectives that several test files share."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -22,3 +23,18 @@ def quadratic(x, hessian, linear):
 def random_hessian(rng, size, condition=100.0):
     basis = np.linalg.qr(rng.normal(size=(size, size)))[0]
     return basis * np.geomspace(1, condition, size) @ basis.T
+
+
+def counted(fun, calls):
+    """`fun`, noting the number of points in each call."""
+
+    def note(x):
+        calls.append(x.size // x.shape[-1])
+        return np.zeros(x.shape[:-1])
+
+    def wrapped(x, *args):
+        shape = jax.ShapeDtypeStruct((), x.dtype)
+        frozen = jax.lax.stop_gradient(x)
+        return fun(x, *args) + jax.pure_callback(note, shape, frozen, vmap_method="expand_dims")
+
+    return wrapped

@@ -1,6 +1,7 @@
 """Run by test_devices.py, with four virtual CPU devices."""
 
 import re
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -125,3 +126,22 @@ def test_large_problem_keeps_its_history_sharded(mesh):
     for state in (first, second):
         large = [leaf for leaf in jax.tree.leaves(state) if leaf.shape[-1:] == (size,)]
         assert large and all(shard_shapes(leaf)[0][-1] == size // 4 for leaf in large)
+
+
+def test_scipy_method_ticks_on_the_first_cpu_whatever_the_default(monkeypatch):
+    adapter, places = sys.modules["lbfgs_jax._interop.scipy_method"], set()
+    compiled = adapter.compiled
+
+    def watched(*static):
+        def call(*inputs):
+            outputs = compiled(*static)(*inputs)
+            places.update(*(leaf.devices() for leaf in jax.tree.leaves(outputs)))
+            return outputs
+
+        return call
+
+    monkeypatch.setattr(adapter, "compiled", watched)
+    with jax.default_device(jax.devices()[2]):
+        box = lj.Bounds(jax.device_put(np.zeros(2), jax.devices()[3]), 0.5)
+        result = lj.scipy_method(lambda x: np.sum((x - 1) ** 2), [0, 0], bounds=box)
+    assert result.x.tolist() == [0.5, 0.5] and places == {jax.devices()[0]}

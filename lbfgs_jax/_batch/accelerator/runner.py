@@ -1,27 +1,21 @@
 """A batch on a GPU or TPU. See `platforms.Runner`."""
 
-import functools
-from typing import Any
+from jax import Array, lax
 
-import jax
-from jax import Array
-
-from lbfgs_jax._batch.cpu.chunks import ChunkProgram, Schedule, solve_in_chunks
-from lbfgs_jax._batch.footprint import own_bytes, power_of_two, state_bytes
+from lbfgs_jax._batch.accelerator import sizing, stream
+from lbfgs_jax._batch.accelerator.rounds import Rounds
 from lbfgs_jax._batch.job import Job
-from lbfgs_jax._batch.pool import solve_in_pool
+from lbfgs_jax._batch.pool import Pool, solve_in_turn
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.run import Plan, Problem, compiled
-from lbfgs_jax._tracing import with_standard_promotion
 
 GROUP_BYTES = 2**28  # a small part of a device's memory
-_MOST_LANES, _POOL_BYTES = 4096, 2**30
+
+run_eagerly = stream.run_eagerly
 
 
 def choose_lanes(job: Job, problem: Problem) -> int:
-    one = job.batch.describe_one(problem)
-    lane_bytes = own_bytes(job.batch, one) + state_bytes(job.plan, one)
-    return power_of_two(min(_MOST_LANES, _POOL_BYTES // lane_bytes))
+    return sizing.choose_lanes(job, problem, sizing.find_budget())
 
 
 def trace_one(job: Job, problem: Problem) -> Result:
@@ -29,19 +23,15 @@ def trace_one(job: Job, problem: Problem) -> Result:
 
 
 def trace_pool(job: Job, problem: Problem, span: Array) -> Result:
-    return solve_in_pool(job, problem, span)
+    if (job.lanes or 0) <= 1:
+        return solve_in_turn(job, problem, span)
+    rounds = Rounds(job, problem, span)
 
+    def play(pool: Pool) -> Pool:
+        new = rounds.play(pool)
+        job.report(rounds.count_solved(new) - rounds.count_solved(pool))
+        return new
 
-def run_eagerly(job: Job, problem: Problem, device: Any) -> Result:
-    lanes = job.lanes or choose_lanes(job, problem)
-    # Padding is dear here, so the window follows the batch's size, by powers of four.
-    capacity = min(4 ** -(-(job.batch.size - 1).bit_length() // 2), 64 * lanes)
-    lanes = min(lanes, capacity)
-    program = _chunk_program(Job(job.plan, job.batch.resize(capacity), lanes))
-    schedule = Schedule(capacity, lanes, 1)
-    return solve_in_chunks(program, job.batch, problem, schedule, device, job.on_solved)
-
-
-@functools.lru_cache(maxsize=32)
-def _chunk_program(job: Job) -> ChunkProgram:
-    return ChunkProgram(jax.jit(with_standard_promotion(trace_pool, job)))
+    pool = rounds.open()
+    job.report(rounds.count_solved(pool))  # those that cannot start
+    return rounds.close(lax.while_loop(rounds.has_work, play, pool))

@@ -15,7 +15,7 @@ import jax
 
 from lbfgs_jax._batch.cpu.jax_0_10.mark import NEEDS_MARK, call_marked
 from lbfgs_jax._linalg.vectors import LIBRARY_SIZE
-from lbfgs_jax._problem.jaxprs import equations
+from lbfgs_jax._problem.jaxprs import cpu_equations
 from lbfgs_jax._tracing import is_debugging
 
 _REDUCTIONS = frozenset(
@@ -59,7 +59,7 @@ def cpu_compiler_options(is_one_kernel: bool) -> dict[str, Any]:
 
 def fits_one_kernel(jaxpr: Any) -> bool:
     """Whether XLA can compile every operation of `jaxpr` inline."""
-    return all(map(_is_inline, equations(jaxpr)))
+    return all(map(_is_inline, cpu_equations(jaxpr)))
 
 
 def _is_inline(eqn: Any) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from lbfgs_jax._problem.jaxprs import equations
+from lbfgs_jax._problem.jaxprs import cpu_equations
 
 # jaxlib splits a LAPACK batch from 200000 operations on, and an FFT from 32768 elements on.
 _LAPACK_WORK, _FFT_SIZE = 150_000, 30_000
@@ -27,7 +27,7 @@ _FOREIGN = frozenset(
 
 def most_concurrent_lanes(jaxpr: Any) -> float:
     """The widest `vmap` of `jaxpr` that every core can run at once; 0 if none."""
-    return min(map(_most_lanes, equations(jaxpr)), default=math.inf)
+    return min(map(_most_lanes, cpu_equations(jaxpr)), default=math.inf)
 
 
 def _most_lanes(eqn: Any) -> float:

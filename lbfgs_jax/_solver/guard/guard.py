@@ -62,7 +62,7 @@ class Guard:
         return Steering(self.machine, max(self.machine.resolution, self.gradient_error))
 
     def init(
-        self, x0: Array, x_scale: Any, region: Region, tolerances: Tolerances
+        self, x0: Array, x_scale: Any, region: Region, tolerances: Tolerances, start: Any = None
     ) -> tuple[State, Vigil]:
         one, units, surveys = jnp.ones((), x0.dtype), CALLERS_UNITS, self._steering.surveys
         if x_scale is not None:
@@ -70,7 +70,8 @@ class Guard:
         elif surveys:
             lengths = jnp.where(tolerances.verifies, guesses.first_lengths(x0, region), 1)
             units = Units(lengths, one, jnp.asarray(False))
-        state, course = self.machine.init(x0, region, units), self._steering.init(x0, units, region)
+        state = self.machine.init(x0, region, units, start)
+        course = self._steering.init(x0, units, region)
         evidence = Evidence.empty(x0, surveys, region.has_rows)
         return state, Vigil(course, evidence, state.trial if surveys else None)
 
@@ -97,7 +98,9 @@ class Guard:
         view = View(evaluated, vigil.evidence, vigil.start, region, tolerances)
         # What the branch both reads and changes would be copied on every tick.
         read = Order(None, None, None).into(state), view
-        order, course = rarely(course.task != WATCHING, steer, (order, course), read)
+        order, course = rarely(
+            course.task != WATCHING, steer, (order, course), read, is_cheap=not region.has_rows
+        )
         return order.into(state), vigil._replace(course=course), moved
 
     def _can_afford_survey(self, state: State, tolerances: Tolerances) -> Array:
@@ -120,7 +123,7 @@ class Guard:
         def test(_: Array, read: tuple[Units, Point, Point]) -> Array:
             return guesses.first_step_is_odd(*map(read[0].of_point, read[1:])) * jnp.int32(OPENING)
 
-        return rarely(is_first, test, course.task, (course.units, state.here, trial))
+        return rarely(is_first, test, course.task, (course.units, state.here, trial), is_cheap=True)
 
     def _watch(
         self, state: State, vigil: Vigil, trial: Point, region: Region, tolerances: Tolerances
@@ -141,7 +144,9 @@ class Guard:
             anchor | is_early | is_level | vigil.evidence.may_use(state.here.value, trial.value)
         )
         move = select(anchor, new.here, state.here), new, region, units, vigil.start
-        evidence, is_settled = rarely(weighs, self._weigh, (vigil.evidence, weighs), move)
+        evidence, is_settled = rarely(
+            weighs, self._weigh, (vigil.evidence, weighs), move, is_cheap=True
+        )
         trusts = (tolerances.has_own_gtol > 0) | evidence.is_proven
         gtol = jnp.where(trusts | is_settled, tolerances.gtol, 0)
         new = machine.conclude(new, events, region, tolerances._replace(gtol=gtol), units)

@@ -54,9 +54,8 @@ def _find_body(eqn: Any) -> tuple[Any, Sequence[Any]]:
     name = eqn.primitive.name
     if name in _CALLS:
         return eqn.params[_CALLS[name]], eqn.invars
-    for platforms, branch in zip(eqn.params.get("branches_platforms") or (), _branches(eqn)):
-        if platforms is None or "cpu" in platforms:
-            return branch, eqn.invars[1:]
+    if (branch := jaxprs.cpu_branch(eqn)) is not None:
+        return branch, eqn.invars[1:]
     if name in _ELEMENTARY and eqn.params.get("accuracy") is None:
         aval = eqn.invars[0].aval
         if aval.dtype == jnp.float64 and aval.size >= _SHORTEST:

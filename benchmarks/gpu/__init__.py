@@ -1,0 +1,1 @@
+"""Counting what a GPU would do, on a machine without one."""

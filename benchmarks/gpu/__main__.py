@@ -1,0 +1,96 @@
+"""Launches and waits on a GPU, counted without one, beside vmapped optax.
+
+    pip install ".[gpu-counts]"
+    JAX_PLATFORMS=cpu python -m benchmarks.gpu [batches] [ticks] [gradient] --dtype float32
+
+XLA compiles each program for an H100, and the CPU runs it to count the passes of its loops. A wait
+is a test of a loop's condition, which the host must hear. These are counts, not times.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import lbfgs_jax as lj
+from benchmarks import peers, timing, workloads
+from benchmarks.gpu import compiler
+
+BOX = {"bounds": (-1.5, 0.9)}
+ROWS = {**BOX, "constraints": lj.LinearConstraint(np.ones(16), -np.inf, 3.0)}
+UNCONSTRAINED = "auto lbfgs bfgs corrected projective invariant lsr1 sr1".split()
+METHODS = {
+    **{name: {"method": name} for name in UNCONSTRAINED},
+    "auto, bounded": BOX,
+    "lbfgsb": {"method": "lbfgsb", **BOX},
+    "sqp": {"method": "sqp", **ROWS},
+    "conjugate_directions": {"method": "conjugate_directions", **ROWS},
+}
+
+
+def ours(work, **options):
+    return lambda x0, *args: lj.minimize_batch(work.fun, x0, args, in_axes=work.in_axes, **options)
+
+
+def show(label, counts, ticks=None):
+    totals = counts.launches, counts.waits, counts.branches
+    cells = [f"{total:10}" for total in totals]
+    cells += [f"{total / ticks:8.1f}" if ticks else " " * 8 for total in totals[:2]]
+    estimates = counts.flops / 1e6, counts.temporary_bytes / 2**20, counts.compile_seconds
+    print(f"{label:36}", *cells, *(f"{figure:10.1f}" for figure in estimates), flush=True)
+
+
+def show_ours(label, work, **options):
+    counts = compiler.count(ours(work, **options), work.x0, *work.args)
+    share = counts.outputs.success.mean()
+    show(label + f" ({share:.1%} solved)" * bool(share < 1), counts, int(counts.outputs.nfev.max()))
+    return counts
+
+
+def batches(arguments):
+    """Ours stops at the peer's tolerance, and also by default, which is stricter."""
+    gtol, ratios = timing.GTOL[arguments.dtype], {"gtol": [], "default": []}
+    for name in workloads.ALL:
+        work = workloads.build(name, arguments.scale, arguments.dtype)
+        peer = jax.vmap(peers.optax_lbfgs(work.fun, gtol), work.in_axes)
+        theirs = compiler.count(peer, work.x0, *work.args)
+        show(f"{name}: vmapped optax", theirs)
+        for label, tolerance in (("gtol", gtol), ("default", None)):
+            counts = show_ours(f"{name}: {label}", work, gtol=tolerance)
+            ratios[label].append((theirs.launches / counts.launches, theirs.waits / counts.waits))
+    for label, rows in ratios.items():
+        for kind, column in zip(("launches", "waits"), zip(*rows)):
+            mean = timing.geometric_mean(column)
+            print(f"optax's {kind} over ours, {label}: mean {mean:.1f}, least {min(column):.1f}")
+
+
+def ticks(arguments):
+    work = workloads.build("rosenbrock", arguments.scale, arguments.dtype)
+    for label, options in METHODS.items():
+        show_ours(f"rosenbrock: {label}", work, **options)
+
+
+def gradient(arguments):
+    """Of a function of the logistic batch's solutions, by each problem's penalty."""
+    work = workloads.build("logistic", arguments.scale, arguments.dtype)
+    solve = lambda penalties, x0, *args: lj.minimize_batch(work.fun, x0, (*args, penalties)).x
+    inputs = jnp.full(len(work.x0), 1e-3, arguments.dtype), work.x0, *work.args
+    show("logistic: solve", compiler.count(solve, *inputs))
+    differentiate = jax.grad(lambda *inputs: jnp.sum(solve(*inputs) ** 2))
+    show("logistic: solve and gradient", compiler.count(differentiate, *inputs))
+
+
+def main(argv=None):
+    parts = {part.__name__: part for part in (batches, ticks, gradient)}
+    parser = timing.parser(__doc__)
+    parser.add_argument("parts", nargs="*", choices=parts)
+    arguments = parser.parse_args(argv)
+    timing.set_up(arguments)
+    print(f"{'':36}{'in all':>33}{'a tick':>18}{'XLA estimates':>22}")
+    heads = "launches:10 waits:10 branches:10 launches:8 waits:8 Mflop:10 MiB:10 compile,s:10"
+    print(f"{'':36}", *(f"{h.split(':')[0]:>{h.split(':')[1]}}" for h in heads.split()))
+    for name in arguments.parts or parts:
+        parts[name](arguments)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,83 @@
+"""How many problems an accelerator holds at once."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+
+from lbfgs_jax._batch.batch import Batch
+from lbfgs_jax._batch.footprint import count_bytes, own_bytes, power_of_two, state_bytes
+from lbfgs_jax._batch.job import Job
+from lbfgs_jax._problem.jaxprs import equations
+from lbfgs_jax._solver.run import Plan, Problem, compiled
+
+# Of a device's memory: for the pool, and as much again for a window on data from the host.
+SHARE = 1 / 8
+_ASSUMED_MEMORY = 16 * 2**30  # where no device says, as in a program that is exported
+_MOST_LANES = 2**17  # these fill any device, and more would only idle while the pool drains
+# Copies of a lane that are alive at once: its own, a new one, and one for a refill or a branch.
+_COPIES = 3
+_SOLVER_TEMPORARIES = 8  # of the size of its largest array
+
+
+class Footprint(NamedTuple):
+    """In bytes, for one problem."""
+
+    own: int  # the inputs that the batch does not share
+    state: int
+    objective: int  # every array that an evaluation makes, though not all are alive at once
+    largest: int  # array of the solver
+    result: int
+
+    @property
+    def lane(self) -> int:
+        temporaries = self.objective + _SOLVER_TEMPORARIES * self.largest
+        return _COPIES * (self.own + self.state) + self.result + temporaries
+
+
+def find_budget(device: Any = None) -> int:
+    """The bytes for a pool. Under `jit` the device is unknown, and taken to be the default."""
+    stats = (device or jax.local_devices()[0]).memory_stats() or {}
+    memory = stats.get("bytes_limit", _ASSUMED_MEMORY)
+    free = memory - (stats.get("bytes_in_use", 0) if device else 0)
+    return int(min(SHARE * memory, free / 3))
+
+
+def choose_lanes(job: Job, problem: Problem, budget: int) -> int:
+    most = min(budget // find_footprint(job, problem).lane, _MOST_LANES)
+    return job.batch.size if job.batch.size <= most else power_of_two(most)
+
+
+def has_costly_objective(job: Job, problem: Problem) -> bool:
+    footprint = find_footprint(job, problem)
+    return footprint.own + footprint.objective > 4 * footprint.state
+
+
+def find_footprint(job: Job, problem: Problem) -> Footprint:
+    leaves, structure = jax.tree.flatten(job.batch.describe_one(problem))
+    return _find_footprint(job.plan, job.batch.resize(1), structure, *leaves)
+
+
+@functools.lru_cache(maxsize=64)
+def _find_footprint(plan: Plan, batch: Batch, structure: Any, *leaves: Any) -> Footprint:
+    one, solve = structure.unflatten(leaves), compiled(Plan.solve, plan)
+    layout, axes = plan.machine.layout, batch.map(lambda _: 0, lambda _: None, one)
+
+    def made_by(lanes: int) -> int:
+        widen = lambda a: jax.ShapeDtypeStruct((lanes, *a.shape), a.dtype, weak_type=a.weak_type)
+        x = jax.ShapeDtypeStruct((lanes, layout.size), layout.dtype)
+        evaluate = jax.make_jaxpr(jax.vmap(plan.objective, (0, axes.data)))
+        made = equations(evaluate(x, batch.map(widen, lambda leaf: leaf, one).data))
+        return count_bytes(
+            [var.aval for eqn in made for var in eqn.outvars if hasattr(var.aval, "size")]
+        )
+
+    state = compiled(Plan.begin, plan).eval_shape(one).state
+    rows = count_bytes([block[0] for block in one.limits.blocks])
+    return Footprint(
+        own=own_bytes(batch, one),
+        state=state_bytes(plan, one),
+        objective=made_by(3) - made_by(2),  # what the lanes share does not count
+        largest=max(rows, *map(count_bytes, jax.tree.leaves(state))),
+        result=count_bytes(solve.eval_shape(one)),
+    )

@@ -1,0 +1,96 @@
+"""A batch outside `jit`. What is on the device is read in place; host data streams through it.
+
+The pool stays on the device from one call to the next. Each call plays rounds for about a quarter
+of a second, so that the host can show progress and hear Ctrl-C.
+"""
+
+import dataclasses
+import functools
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lbfgs_jax._batch.accelerator import sizing
+from lbfgs_jax._batch.accelerator.rounds import Rounds
+from lbfgs_jax._batch.footprint import count_bytes, power_of_two
+from lbfgs_jax._batch.job import Job
+from lbfgs_jax._batch.pool import Pool
+from lbfgs_jax._problem.snapshot import allocate
+from lbfgs_jax._result import Result
+from lbfgs_jax._solver.run import Problem, compiled
+from lbfgs_jax._tracing import with_standard_promotion
+
+_SECONDS = 0.25
+_MOST_GROWTH = 8  # of the rounds from one call to the next
+
+
+def run_eagerly(job: Job, problem: Problem, device: Any, placement: Any) -> Result:
+    batch, budget = job.batch, sizing.find_budget(device)
+    send = lambda tree: jax.device_put(tree, placement)
+    on_host = batch.map(lambda a: a if isinstance(a, np.ndarray) else None, lambda _: None, problem)
+    if count_bytes(on_host) <= budget:
+        return _run_window(job, send(problem), budget, batch.size)
+
+    footprint, problem = sizing.find_footprint(job, problem), batch.map(lambda a: a, send, problem)
+    size = min(power_of_two(budget // (footprint.own + footprint.result)), batch.size)
+    window_job, results = dataclasses.replace(job, batch=batch.resize(size)), None
+    for first in range(0, batch.size, size):
+        count = min(size, batch.size - first)
+        cut = functools.partial(_cut, first=first, size=size)
+        part = _run_window(window_job, send(batch.map(cut, lambda a: a, problem)), budget, count)
+        make = lambda rows: allocate((batch.size, *rows.shape[1:]), rows.dtype)
+        results = results or jax.tree.map(make, part)
+        for rows, new in zip(jax.tree.leaves(results), jax.tree.leaves(part)):
+            rows[first : first + count] = np.asarray(new)[:count]
+        del part, new  # before the next window needs their room
+    if count_bytes(results) <= budget:
+        return send(results)
+    return jax.device_put(results, jax.local_devices(backend="cpu")[0])
+
+
+def _cut(rows: Any, first: int, size: int) -> Any:
+    """`size` rows from `first` on. Past the end, the last is repeated."""
+    if first + size <= len(rows):
+        return rows[first : first + size]
+    return rows[np.minimum(np.arange(first, first + size), len(rows) - 1)]
+
+
+def _run_window(job: Job, problem: Problem, budget: int, count: int) -> Result:
+    """The first `count` problems, all of whose arrays are on the device."""
+    lanes = min(job.lanes or sizing.choose_lanes(job, problem, budget), job.batch.size)
+    silent, span = Job(job.plan, job.batch, lanes), np.array([0, count], np.int32)
+    pool, rounds, solved = compiled(_open, silent)(problem, span), 1, 0
+    while True:
+        began = time.perf_counter()
+        pool, news = _donating(_play, silent)(pool, problem, span, np.int32(rounds))
+        has_work, now_solved = np.asarray(news).tolist()
+        if job.on_solved is not None and now_solved > solved:
+            job.on_solved(now_solved - solved)
+        if not has_work:
+            return pool.results or compiled(_close, silent)(pool, problem, span)
+        growth = min(_SECONDS / (time.perf_counter() - began), _MOST_GROWTH)
+        rounds, solved = max(int(rounds * growth), 1), now_solved
+
+
+@functools.lru_cache(maxsize=32)
+def _donating(function: Any, job: Job) -> Any:
+    return jax.jit(with_standard_promotion(function, job), donate_argnums=0)
+
+
+def _open(job: Job, problem: Problem, span: Array) -> Pool:
+    return Rounds(job, problem, span).open()
+
+
+def _play(job: Job, pool: Pool, problem: Problem, span: Array, most: Array) -> tuple[Pool, Array]:
+    rounds = Rounds(job, problem, span)
+    goes_on = lambda carry: rounds.has_work(carry[0]) & (carry[1] > 0)
+    pool, _ = lax.while_loop(goes_on, lambda c: (rounds.play(c[0]), c[1] - 1), (pool, most))
+    return pool, jnp.stack([rounds.has_work(pool), rounds.count_solved(pool)])
+
+
+def _close(job: Job, pool: Pool, problem: Problem, span: Array) -> Result:
+    return Rounds(job, problem, span).close(pool)
