@@ -15,6 +15,7 @@ import lbfgs_jax as lj
 from benchmarks import peers, timing, workloads
 from benchmarks.gpu import compiler
 
+DEFAULT_GTOL = {"float32": 1e-5, "float64": 1e-8}
 BOX = {"bounds": (-1.5, 0.9)}
 ROWS = {**BOX, "constraints": lj.LinearConstraint(np.ones(16), -np.inf, 3.0)}
 UNCONSTRAINED = "auto lbfgs bfgs corrected projective invariant lsr1 sr1".split()
@@ -47,15 +48,18 @@ def show_ours(label, work, **options):
 
 
 def batches(arguments):
-    """Ours stops at the peer's tolerance, and also by default, which is stricter."""
-    gtol, ratios = timing.GTOL[arguments.dtype], {"gtol": [], "default": []}
+    """At the benchmarks' `gtol`; then ours by default, and optax at the `gtol` of that default."""
+    usual, default = timing.GTOL[arguments.dtype], DEFAULT_GTOL[arguments.dtype]
+    ratios = {"gtol": [], "default": []}
     for name in workloads.ALL:
         work = workloads.build(name, arguments.scale, arguments.dtype)
-        peer = jax.vmap(peers.optax_lbfgs(work.fun, gtol), work.in_axes)
-        theirs = compiler.count(peer, work.x0, *work.args)
-        show(f"{name}: vmapped optax", theirs)
-        for label, tolerance in (("gtol", gtol), ("default", None)):
-            counts = show_ours(f"{name}: {label}", work, gtol=tolerance)
+        for label, gtol in (("gtol", usual), ("default", None)):
+            counts = show_ours(f"{name}, {label}: ours", work, gtol=gtol)
+            # Where the dtype cannot reach the default, optax would run on for 2000 iterations.
+            limit = {} if gtol else {"most_iterations": int(counts.outputs.nit.max())}
+            peer = jax.vmap(peers.optax_lbfgs(work.fun, gtol or default, **limit), work.in_axes)
+            theirs = compiler.count(peer, work.x0, *work.args)
+            show(f"{name}, {label}: optax", theirs)
             ratios[label].append((theirs.launches / counts.launches, theirs.waits / counts.waits))
     for label, rows in ratios.items():
         for kind, column in zip(("launches", "waits"), zip(*rows)):

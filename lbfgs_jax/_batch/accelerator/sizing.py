@@ -17,6 +17,7 @@ _ASSUMED_MEMORY = 16 * 2**30  # where no device says, as in a program that is ex
 _MOST_LANES = 2**17  # these fill any device, and more would only idle while the pool drains
 # Copies of a lane that are alive at once: its own, a new one, and one for a refill or a branch.
 _COPIES = 3
+_COSTLY_BYTES = 2**28  # a device moves fewer in the time of the launches that would pick lanes
 _SOLVER_TEMPORARIES = 8  # of the size of its largest array
 
 
@@ -50,7 +51,7 @@ def choose_lanes(job: Job, problem: Problem, budget: int) -> int:
 
 def has_costly_objective(job: Job, problem: Problem) -> bool:
     footprint = find_footprint(job, problem)
-    return footprint.own + footprint.objective > 4 * footprint.state
+    return (job.lanes or 1) * (footprint.own + footprint.objective) > _COSTLY_BYTES
 
 
 def find_footprint(job: Job, problem: Problem) -> Footprint:
