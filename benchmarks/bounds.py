@@ -88,7 +88,7 @@ def compare_on_peaks(batch: int, sample: int) -> None:
     vmapped = jax.jit(jax.vmap(lambda start, signal: peer.run(start, limits, signal).params))
 
     def ours() -> Any:
-        options = {"method": "lbfgsb", "bounds": lj.Bounds(*limits), "gtol": GTOL}
+        options = {"bounds": lj.Bounds(*limits), "gtol": GTOL}
         return lj.minimize_batch(fun, starts, (signals,), **options).x
 
     def scipy_loop() -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 
 import lbfgs_jax as lj
 from benchmarks import peers, timing, workloads
+from lbfgs_jax._linalg.platform import assuming
 
 PROBLEMS, PROBLEMS_PER_LANE = 2048, 16
 
@@ -26,7 +27,8 @@ def count_calls(solve_with, workload):
         zero = jax.pure_callback(note, zero, jax.lax.stop_gradient(x), vmap_method="expand_dims")
         return workload.fun(x + zero, *args)
 
-    output = jax.jit(solve_with(fun))(workload.x0, *workload.args)
+    with assuming(is_cpu=False):
+        output = jax.jit(solve_with(fun))(workload.x0, *workload.args)
     return jax.block_until_ready(output), widths
 
 

@@ -17,7 +17,7 @@ from benchmarks import nist_problems, timing
 DIGITS = 4
 
 
-def goes_downhill(dataset, b):
+def goes_downhill(dataset, b, share=1e-6, rounding=1e-24):
     residuals = jax.jit(lambda b: dataset.model(b, dataset.x) - dataset.y)
     jacobian = jax.jit(jax.jacfwd(residuals))
     if not np.isfinite(jacobian(b)).all():
@@ -25,7 +25,7 @@ def goes_downhill(dataset, b):
     tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
     fit = scipy.optimize.least_squares(residuals, b, jacobian, x_scale="jac", **tight)
     value = float(dataset.sum_of_squares(b))
-    return value - 2 * fit.cost > 1e-6 * value + 1e-24 * np.sum(dataset.y**2)
+    return value - 2 * fit.cost > share * value + rounding * np.sum(dataset.y**2)
 
 
 def solvers(dataset):

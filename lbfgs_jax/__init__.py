@@ -1,6 +1,7 @@
 """Batched quasi-Newton solvers on JAX."""
 
-from lbfgs_jax._api import minimize, minimize_batch, multistart
+from lbfgs_jax._api.least_squares import least_squares, least_squares_batch
+from lbfgs_jax._api.minimize import minimize, minimize_batch, multistart
 from lbfgs_jax._constraints.limits import Bounds, LinearConstraint
 from lbfgs_jax._interop.optax_direction import scale_by
 from lbfgs_jax._interop.optax_step import as_optax
@@ -35,6 +36,8 @@ __all__ = [
     "Solver",
     "Status",
     "as_optax",
+    "least_squares",
+    "least_squares_batch",
     "minimize",
     "minimize_batch",
     "multistart",

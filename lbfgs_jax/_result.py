@@ -10,6 +10,8 @@ from jax import Array
 
 from lbfgs_jax._tracing import is_traced
 
+_MOST_LISTED = 50  # parameters, in a printed result
+
 
 class Status(enum.IntEnum):
     """Why a run ended. The numbers are stored in saved states and never change."""
@@ -34,7 +36,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.RUNNING: "The run has not ended. Keep stepping until `solver.done(state)`.",
-    Status.CONVERGED: "The gradient is within `gtol`. Lower `gtol` for more digits.",
+    Status.CONVERGED: "The gradient is within tolerance. Set a lower `gtol` for more digits.",
     Status.SMALL_DECREASE: "The objective fell by less than `ftol`. Lower `ftol` to go on.",
     Status.SMALL_STEP: "The step was shorter than `xtol`. Lower `xtol` to go on.",
     Status.PRECISION_LIMIT: (
@@ -58,7 +60,7 @@ _MESSAGES = {
     Status.NONFINITE: (
         "The objective or its gradient is NaN or infinite at the start, or all the way ahead. "
         "Check the data and `x0`; add `bounds` if the objective is unbounded below or has a "
-        "limited domain."
+        "limited domain. A fit leaves missing points out with `nan_policy='omit'`."
     ),
     Status.INFEASIBLE: "The constraints admit no point. Check `bounds` and `constraints`.",
 }
@@ -99,6 +101,9 @@ class Result:
         optimality: The largest entry of the gradient; with constraints, of the projected one.
         multipliers: `bounds` and `rows`, or None without constraints.
         history: `value`, `optimality` and `step_size` by iteration, or None.
+        covariance: Over the flattened `x`; None unless it was asked for.
+        stderr: The standard errors, like `x`: infinite where the data leave a variable open, and
+            NaN after a failure.
     """
 
     x: Any
@@ -112,6 +117,20 @@ class Result:
     optimality: Array
     multipliers: Multipliers | None
     history: History | None
+    covariance: Any = None
+    stderr: Any = None
+
+    def take(self, index: Any) -> "Result":
+        """Some problems of a batch: `index` is an integer, a slice, integers or a mask."""
+        if not np.ndim(self.status):
+            raise ValueError("`take` picks from a batch, and this is the result of one problem.")
+        if not is_traced(index):
+            try:  # JAX would clip an index that is out of range
+                picked = np.arange(len(self.status))[jax.device_get(index)]
+            except IndexError as error:
+                raise IndexError(f"`index` does not fit the batch: {error}") from None
+            index = picked
+        return jax.tree.map(lambda rows: rows[index], self)
 
     @property
     def message(self) -> str:
@@ -141,8 +160,29 @@ class Result:
             self.message,
             f"fun={float(self.fun):.8g}, optimality={float(self.optimality):.2g}, "
             f"nit={int(self.nit)}, nfev={int(self.nfev)}",
-            f"x={x if len(x) <= 300 else x[:300] + ' ...'}",
+            *(self._list_parameters() or [f"x={x if len(x) <= 300 else x[:300] + ' ...'}"]),
         ]
+
+    def _list_parameters(self) -> list[str]:
+        """Each with its error, if there are errors."""
+        if self.stderr is None or not all(
+            map(_is_readable, jax.tree.leaves((self.x, self.stderr)))
+        ):
+            return []
+        rows = []
+        for (path, leaf), errors in zip(
+            jax.tree.leaves_with_path(self.x), jax.tree.leaves(self.stderr)
+        ):
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+            for (place, value), error in zip(
+                np.ndenumerate(leaf), np.ravel(errors)[: _MOST_LISTED + 1]
+            ):
+                rows.append(
+                    (name + (str(list(place)) if place else ""), value.item(), error.item())
+                )
+        width = max(len(name) for name, _, _ in rows)
+        lines = [f"{name:{width}} = {value:.6g} ± {error:.2g}" for name, value, error in rows]
+        return lines[:_MOST_LISTED] + ["..."] * (len(lines) > _MOST_LISTED)
 
     def _describe_batch(self) -> list[str]:
         success, nfev = np.asarray(self.success), np.asarray(self.nfev)

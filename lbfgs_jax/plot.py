@@ -1,29 +1,31 @@
-"""Pictures of runs: convergence curves and performance profiles. Needs matplotlib.
+"""Pictures of runs: convergence curves, performance profiles and fits. Needs matplotlib.
 
 Like `pyplot.plot`, each function draws on the current axes unless it is given `ax`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from lbfgs_jax._checks import check_choice
-from lbfgs_jax._result import History, Result
+from lbfgs_jax._result import History, Result, Status
 
 try:
     from matplotlib.axes import Axes
     from matplotlib.collections import LineCollection
     from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+    from mpl_toolkits.axes_grid1 import make_axes_locatable
 except ImportError as error:
     raise ImportError(
         "`lbfgs_jax.plot` needs matplotlib, which comes with the `plot` extra: "
         "pip install 'lbfgs-jax[plot]'."
     ) from error
 
-__all__ = ["convergence", "profiles"]
+__all__ = ["convergence", "fit", "profiles"]
 
 _MOST_CURVES = 100  # more runs of a batch only blur into one another
+_CURVE_POINTS = 400
 _DASHES = ("-", "--", "-.", ":")  # profiles often coincide, and colour alone would hide one
 
 
@@ -104,6 +106,47 @@ def profiles(costs: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
     ax.set(xlim=(1, end), ylim=(0, 1.02), xlabel="cost / least cost", ylabel="share of problems")
     ax.legend(loc="lower right")
     return ax
+
+
+def fit(
+    result: Result,
+    model: Callable[[Any, Any], Any],
+    t: Any,
+    y: Any,
+    *,
+    sigma: Any = None,
+    ax: Axes | None = None,
+) -> tuple[Axes, Axes]:
+    """Draw the data with the fitted curve, and their differences beneath.
+
+    Args:
+        result: The result of one fit. Pick one from a batch with `result.take(index)`.
+        model: `model(result.x, t)` is the curve.
+        t: The abscissae of the data.
+        y: The data. NaN is left out.
+        sigma: Their errors, which are drawn as bars and divide the residuals.
+        ax: The axes to draw on. They are returned, with those of the residuals.
+    """
+    if not isinstance(result, Result) or np.ndim(result.status):
+        raise ValueError("`result` must be that of one fit. Pick it with `result.take(index)`.")
+    t, y = np.asarray(t, float), np.asarray(y)
+    if t.ndim != 1 or y.shape != t.shape or np.iscomplexobj(y):
+        raise ValueError(f"`t` and `y` must be real vectors of one size, got {t.shape}, {y.shape}.")
+    errors = None if sigma is None else np.broadcast_to(np.asarray(sigma, float), t.shape)
+    residuals = (y - np.asarray(model(result.x, t))) / (1 if errors is None else errors)
+    fine = np.union1d(np.linspace(np.nanmin(t), np.nanmax(t), _CURVE_POINTS), t[np.isfinite(t)])
+
+    ax = _axes(ax)
+    points = ax.errorbar(t, y, errors, fmt="o", markersize=3, linewidth=0.8, label="data")
+    label = "fit" if result.success else f"failed fit: {Status(int(result.status)).name}"
+    ax.plot(fine, np.asarray(model(result.x, fine)), label=label, zorder=3)
+    ax.legend()
+    ax.tick_params(labelbottom=False)
+    below = make_axes_locatable(ax).append_axes("bottom", size="35%", pad=0.08, sharex=ax)
+    below.axhline(0, color="gray", linewidth=0.8)
+    below.plot(t, residuals, "o", markersize=3, color=points[0].get_color())
+    below.set(ylabel="data - fit" if errors is None else "(data - fit) / σ")
+    return ax, below
 
 
 def _axes(ax: Axes | None) -> Axes:

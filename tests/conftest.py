@@ -3,8 +3,7 @@ import gc
 import jax
 import pytest
 
-from lbfgs_jax._batch import platforms
-from lbfgs_jax._solver.run import compiled
+from lbfgs_jax._linalg.platform import assuming
 
 jax.config.update("jax_enable_x64", True)
 # Tracing makes many small objects, and the default collects them far too often.
@@ -34,20 +33,10 @@ def dtype(request):
 
 
 @pytest.fixture
-def as_on_an_accelerator(monkeypatch):
+def as_on_an_accelerator():
     """The CPU runs every form that an accelerator would."""
-
-    def forget():
-        compiled.cache_clear()
-        jax.clear_caches()
-
-    forget()
-    monkeypatch.setattr(
-        jax.lax, "platform_dependent", lambda *inputs, default, **_: default(*inputs)
-    )
-    monkeypatch.setattr(platforms, "cpu", platforms.accelerator)
-    yield
-    forget()
+    with assuming(is_cpu=False):
+        yield
 
 
 @pytest.fixture

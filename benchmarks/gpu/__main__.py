@@ -1,18 +1,20 @@
 """Launches and waits on a GPU, counted without one, beside vmapped optax.
 
     pip install ".[gpu-counts]"
-    JAX_PLATFORMS=cpu python -m benchmarks.gpu [batches] [ticks] [gradient] --dtype float32
+    JAX_PLATFORMS=cpu python -m benchmarks.gpu [batches ticks gradient curves] --dtype float32
 
 XLA compiles each program for an H100, and the CPU runs it to count the passes of its loops. A wait
 is a test of a loop's condition, which the host must hear. These are counts, not times.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import lbfgs_jax as lj
-from benchmarks import peers, timing, workloads
+from benchmarks import fits, peers, timing, workloads
 from benchmarks.gpu import compiler
 
 DEFAULT_GTOL = {"float32": 1e-5, "float64": 1e-8}
@@ -83,8 +85,15 @@ def gradient(arguments):
     show("logistic: solve and gradient", compiler.count(differentiate, *inputs))
 
 
+def curves(arguments):
+    work = fits.peaks(int(16384 * arguments.scale), arguments.dtype)
+    for solve, fun in ((lj.least_squares_batch, work.residuals), (lj.minimize_batch, work.cost)):
+        counts = compiler.count(functools.partial(solve, fun), work.x0, work.y)
+        show(f"peaks: {solve.__name__}", counts, int(counts.outputs.nfev.max()))
+
+
 def main(argv=None):
-    parts = {part.__name__: part for part in (batches, ticks, gradient)}
+    parts = {part.__name__: part for part in (batches, ticks, gradient, curves)}
     parser = timing.parser(__doc__)
     parser.add_argument("parts", nargs="*", choices=parts)
     arguments = parser.parse_args(argv)

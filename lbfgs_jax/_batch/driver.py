@@ -44,13 +44,13 @@ def _run_now(job: Job, problem: Problem) -> Result:
     arrays = [leaf for leaf in jax.tree.leaves(problem) if isinstance(leaf, jax.Array)]
     committed = {device for a in arrays if a.committed for device in a.sharding.device_set}
     device = next(iter(committed or jax.device_put(np.int32(0)).devices()))
-    runner = platforms.runner_for(device)
     is_plain = len(job.batch.shape) == 1 and job.batch.size and not job.plan.observer
-    if len(committed) > 1 or job.split or is_debugging() or not is_plain:
-        run = functools.partial(_as_one_program, job, runner)
-        # A `vmap` hands over NumPy arrays that the call itself saw only as tracers.
-        return call_on_snapshot(run, problem) if job.batch.shape else run(problem)
-    return runner.run_eagerly(job, problem, device, device if committed else None)
+    with platforms.running_on(device) as runner:
+        if len(committed) > 1 or job.split or is_debugging() or not is_plain:
+            run = functools.partial(_as_one_program, job, runner)
+            # A `vmap` hands over NumPy arrays that the call itself saw only as tracers.
+            return call_on_snapshot(run, problem) if job.batch.shape else run(problem)
+        return runner.run_eagerly(job, problem, device, device if committed else None)
 
 
 def _as_one_program(job: Job, runner: Runner | None, problem: Problem) -> Result:

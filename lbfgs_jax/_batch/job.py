@@ -20,6 +20,7 @@ class Job:
     lanes: int | None = None
     split: Split | None = None  # of the outermost batch axis; None follows the inputs
     on_solved: Callable[[Any], Any] | None = None  # hears, on the host, how many more have ended
+    covariance: str | None = None  # the kind to add after the solve
 
     def report(self, count: Any) -> None:
         """Tell `on_solved`, from within a program."""

@@ -1,7 +1,8 @@
 """The one place that picks between a CPU's way to run a batch and an accelerator's."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Protocol
 
 from jax import Array
@@ -9,7 +10,7 @@ from jax import Array
 from lbfgs_jax._batch.accelerator import runner as accelerator
 from lbfgs_jax._batch.cpu import runner as cpu
 from lbfgs_jax._batch.job import Job
-from lbfgs_jax._linalg.platform import by_platform
+from lbfgs_jax._linalg.platform import assuming, by_platform
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.run import Problem
 
@@ -36,8 +37,10 @@ class Runner(Hashable, Protocol):
 PLAIN: Runner = accelerator
 
 
-def runner_for(device: Any) -> Runner:
-    return cpu if device.platform == "cpu" else accelerator
+@contextlib.contextmanager
+def running_on(device: Any) -> Iterator[Runner]:
+    with assuming(is_cpu=device.platform == "cpu"):
+        yield with_either_runner(lambda runner: runner)
 
 
 def with_either_runner(function: Callable[..., Any], *operands: Any) -> Any:

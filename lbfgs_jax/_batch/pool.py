@@ -42,7 +42,7 @@ class Lanes:
 
     def open(self) -> Pool:
         start, stop = self.span
-        results = _empty_results(self.job, self.problem)
+        results = _empty_results(self.job, self.problem, Plan.blank_result)
         if self.projects_ahead:
             results = self._with_starts(results)
         indices = start + jnp.arange(self.count, dtype=jnp.int32)
@@ -67,7 +67,8 @@ class Lanes:
 
         def evaluate(pick: Any) -> Any:
             data = self.job.batch.map(pick, lambda shared: shared, self._join(pool.data)).data
-            return jax.vmap(plan.objective, (0, axes.data))(pick(runs.state.trial), data)
+            trial, overrides = jax.tree.map(pick, (runs.state.trial, runs.overrides))
+            return jax.vmap(plan.evaluate, (0, axes.data, 0))(trial, data, overrides)
 
         going, (value, *rest) = self.is_going(pool), narrowing.call(evaluate)
         # A lane that has ended rejects its trial, which asks the least of a method's inner loops.
@@ -77,7 +78,8 @@ class Lanes:
 
     def finish(self, pool: Pool) -> Result:
         """A result for each lane."""
-        return jax.vmap(self.job.plan.finish, (0, self._axes))(pool.runs, self._join(pool.data))
+        finish = compiled(Plan.finish, self.job.plan)
+        return jax.vmap(finish, (0, self._axes))(pool.runs, self._join(pool.data))
 
     def refill(self, pool: Pool) -> Pool:
         """Store the results of the lanes that have ended, and give them new problems."""
@@ -104,7 +106,7 @@ class Lanes:
         return structure.unflatten(a if b is None else b for a, b in zip(leaves, data))
 
     def _load(self, indices: Array, results: Result) -> tuple[Run, Any]:
-        batch = self.job.batch
+        batch, begin = self.job.batch, compiled(Plan.begin, self.job.plan)
 
         def load(index: Array) -> tuple[Run, Any]:
             one, start = batch.take(self.problem, index), None
@@ -113,7 +115,7 @@ class Lanes:
                     lambda rows: ring.get(rows, index), (results.x, results.success)
                 )
             data = [a if any(axes) else None for a, axes in zip(jax.tree.leaves(one), batch.varies)]
-            return self.job.plan.begin(one, start), data
+            return begin(one, start) if start else begin(one), data
 
         return jax.vmap(load)(jnp.minimum(indices, self.span[1] - 1))
 
@@ -134,7 +136,7 @@ class Lanes:
 
 def solve_in_turn(job: Job, problem: Problem, span: Array) -> Result:
     """One lane needs no `vmap`, so its branches are real branches."""
-    results, solve_one = _empty_results(job, problem), compiled(Plan.solve, job.plan)
+    results, solve_one = _empty_results(job, problem, Plan.solve), compiled(Plan.solve, job.plan)
 
     def solve_next(index: Array, results: Any) -> Any:
         job.report(jnp.ones_like(index))
@@ -144,7 +146,7 @@ def solve_in_turn(job: Job, problem: Problem, span: Array) -> Result:
     return lax.fori_loop(span[0], span[1], solve_next, results) if job.batch.size else results
 
 
-def _empty_results(job: Job, problem: Problem) -> Result:
+def _empty_results(job: Job, problem: Problem, like: Any) -> Result:
     """With one flat batch axis."""
-    shapes = compiled(Plan.solve, job.plan).eval_shape(job.batch.describe_one(problem))
+    shapes = compiled(like, job.plan).eval_shape(job.batch.describe_one(problem))
     return jax.tree.map(lambda one: jnp.zeros((job.batch.size, *one.shape), one.dtype), shapes)

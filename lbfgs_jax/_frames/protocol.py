@@ -49,6 +49,7 @@ class Turn(NamedTuple):
     # and after a failure or a stall: then that short trial tells the solver why the run stalled.
     forget: Array
     scale: Array
+    root: Any = None  # of the trial's curvature, for a `ModelMethod`
 
     @property
     def begins(self) -> Array:
@@ -94,3 +95,12 @@ class Method(abc.ABC):
     def multipliers(self, state: Any, here: Point, region: Region) -> Multipliers:
         """An estimate of the flat multipliers at `here`. `state` is fresh from `propose`."""
         return Multipliers(region.box_multipliers(here.x, here.grad), None)
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelMethod(Method):
+    """A method whose evaluations bring their curvature, so that it needs no help with units."""
+
+    @abc.abstractmethod
+    def assess(self, state: Any, here: Point) -> tuple[Array, Array]:
+        """Whether the iterate is surely a minimiser, and whether the model has nothing to gain."""

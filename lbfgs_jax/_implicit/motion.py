@@ -43,7 +43,7 @@ class Motion(NamedTuple):
         ).astype(dtype)
 
     def differentiate(
-        self, function: Callable[..., Any], gate: Array, x: Array, x_dot: Any = None
+        self, function: Callable[..., Any], gate: Array, x: Any, x_dot: Any = None
     ) -> Any:
         """`function(x, data, region)` and its tangent.
 

@@ -6,29 +6,44 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from lbfgs_jax._batch import driver
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.job import Job
+from lbfgs_jax._implicit import covariance
 from lbfgs_jax._implicit.envelope import Slopes, trace_slopes, value_tangent
+from lbfgs_jax._implicit.linear_solve import unless_failed
 from lbfgs_jax._implicit.motion import Motion
 from lbfgs_jax._implicit.refusal import NO_FIRST_DERIVATIVE, NO_SECOND_DERIVATIVE, refuse
 from lbfgs_jax._implicit.reverse_only import moves, zero_tangent
 from lbfgs_jax._implicit.tangent import solution_tangent
-from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._result import Result
-from lbfgs_jax._solver.run import Problem, compiled
+from lbfgs_jax._solver.run import Plan, Problem, compiled
 from lbfgs_jax._tracing import is_traced
 
 
 def solve(job: Job, problem: Problem) -> Result:
-    """`driver.solve`, with derivatives."""
-    return _solve(job, problem) if is_traced(problem) else driver.solve(job, problem)
+    """`driver.solve`, with derivatives and the covariance."""
+    return _solve(job, problem) if is_traced(problem) else _run(job, problem)
+
+
+def _run(job: Job, problem: Problem) -> Result:
+    return add_covariance(
+        job, problem, driver.solve(dataclasses.replace(job, covariance=None), problem)
+    )
+
+
+def add_covariance(job: Job, problem: Problem, results: Result) -> Result:
+    if job.covariance is None:
+        return results
+    plan = dataclasses.replace(job.plan, observer=None)
+    return compiled(covariance.add_to_batch, job.covariance, plan, job.batch)(problem, results)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(job: Job, problem: Problem) -> Result:
-    return driver.solve(job, problem)
+    return _run(job, problem)
 
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)
@@ -44,7 +59,8 @@ def _solve_with_tangent(job: Job, primals: Any, tangents: Any) -> tuple[Result, 
     fields = {}
     if any(leaf is not None for leaf in moving):
         slopes, constants = trace_slopes(job.plan.objective, problem.data, tangent.data)
-        program = compiled(_batch_tangent, job.plan.objective, slopes, job.batch)
+        plan = dataclasses.replace(job.plan, observer=None)
+        program = compiled(_batch_tangent, plan, slopes, job.batch)
         fields = program(constants, problem, moving, result)
 
     return result, dataclasses.replace(jax.tree.map(zero_tangent, result), **fields)
@@ -55,12 +71,13 @@ def _leaves_beside(problem: Problem, tangent: Problem) -> list[Any]:
 
 
 def _batch_tangent(
-    objective: Objective, slopes: Slopes | None, batch: Batch, constants: list[Any], *inputs: Any
+    plan: Plan, slopes: Slopes | None, batch: Batch, constants: list[Any], *inputs: Any
 ) -> dict[str, Any]:
     """The tangents of the results' fields, from the problems, their tangents and the results."""
+    objective = plan.objective
 
     def over_batch(function: Callable[[Motion], dict[str, Any]]) -> Any:
-        mapped = lambda *inputs: function(Motion(objective.layout, *inputs))
+        mapped = lambda *inputs: function(_prepare(plan, *inputs))
         for axis in reversed(range(len(batch.shape))):
             axes = [0 if varies[axis] else None for varies in batch.varies]
             mapped = jax.vmap(mapped, (jax.tree.structure(inputs[0]).unflatten(axes), axes, 0))
@@ -78,4 +95,27 @@ def _batch_tangent(
     others = over_batch(functools.partial(solution_tangent, objective))
     others = jax.checkpoint(others, prevent_cse=False)
     fields = attempt(["x", "grad", "aux", "multipliers"], others, NO_SECOND_DERIVATIVE)
+    if inputs[-1].covariance is not None:
+        fields |= over_batch(_unknown_errors)(*inputs)
     return fields | attempt(["fun"], value, NO_FIRST_DERIVATIVE)
+
+
+def _prepare(plan: Plan, problem: Problem, tangents: list[Any], result: Result) -> Motion:
+    prepared = plan.prepare(problem)
+    if prepared is not problem:  # a gap in the data does not move
+        still = lambda leaf, dot: None if dot is None else jnp.where(jnp.isnan(leaf), 0, dot)
+        tangents = list(map(still, jax.tree.leaves(problem), tangents))
+    return Motion(plan.machine.layout, prepared, tangents, result)
+
+
+def _unknown_errors(motion: Motion) -> dict[str, Any]:
+    """Their derivative is not worked out, so it is NaN where it is used."""
+
+    def unknown(leaf: Any) -> Any:
+        touched = jnp.broadcast_to(motion.touched, leaf.shape).astype(leaf.dtype)
+        return unless_failed(jnp.asarray(False), touched, touched)
+
+    return {
+        name: jax.tree.map(unknown, getattr(motion.result, name))
+        for name in ("covariance", "stderr")
+    }

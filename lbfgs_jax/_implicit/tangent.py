@@ -15,7 +15,7 @@ from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._implicit.linear_solve import solve_kkt
 from lbfgs_jax._implicit.motion import Motion
 from lbfgs_jax._implicit.reverse_only import with_forward_mode
-from lbfgs_jax._implicit.system import Parts, Solution, gaps
+from lbfgs_jax._implicit.system import Gradient, Parts, Solution, gaps
 from lbfgs_jax._linalg.vectors import dot, epsilon
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._result import Multipliers
@@ -28,16 +28,9 @@ def solution_tangent(objective: Objective, motion: Motion) -> dict[str, Any]:
     """The tangents of the fields of a result that need second derivatives."""
     layout, result, is_solution = motion.layout, motion.result, motion.is_solution
     mu, lam = motion.multipliers
-    evaluate: Callable[..., Any] = objective
-    if objective.program.has_reverse_rule:
-        evaluate = with_forward_mode(objective)
-
-    x = layout.flatten(jax.tree.map(_step_off_zeros, result.x))
-    data, region = motion.differentiate(lambda _, *inputs: inputs, is_solution, x)[0]
-    offset = jnp.zeros_like(x)
-    if region.has_bounds:
-        offset = _off_infinite_slopes(objective, *lax.stop_gradient((x, data, region)))
-    gradient = lambda x, inputs: evaluate(x + inputs[1], inputs[0])[1]
+    evaluate = _in_either_mode(objective)
+    data, region = motion.differentiate(lambda _, *inputs: inputs, is_solution, None)[0]
+    gradient, x, (_, offset) = find_gradient(objective, result.x, data, region)
     at = Solution(x, layout.flatten_gradient(result.grad), (data, offset), region, mu, lam)
 
     def shortfalls(x: Array, data: Any, region: Region) -> Parts:
@@ -68,6 +61,24 @@ def solution_tangent(objective: Objective, motion: Motion) -> dict[str, Any]:
         mu_dot = jnp.zeros_like(x) if mu_dot is None else mu_dot
         fields["multipliers"] = Multipliers(layout.unflatten(mu_dot), lam_dot)
     return fields
+
+
+def find_gradient(
+    objective: Objective, x: Any, data: Any, region: Region
+) -> tuple[Gradient, Array, Any]:
+    """The gradient as a function that has a derivative at the pytree `x`, and its two arguments."""
+    x, evaluate = (
+        objective.layout.flatten(jax.tree.map(_step_off_zeros, x)),
+        _in_either_mode(objective),
+    )
+    offset = jnp.zeros_like(x)
+    if region.has_bounds:
+        offset = _off_infinite_slopes(objective, *lax.stop_gradient((x, data, region)))
+    return lambda x, inputs: evaluate(x + inputs[1], inputs[0])[1], x, (data, offset)
+
+
+def _in_either_mode(objective: Objective) -> Callable[..., Any]:
+    return with_forward_mode(objective) if objective.program.has_reverse_rule else objective
 
 
 def _step_off_zeros(leaf: Array) -> Array:

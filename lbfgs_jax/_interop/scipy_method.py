@@ -96,6 +96,7 @@ def scipy_method(
     with _on_the_host():
         options = Options(method, _read_bounds(bounds, x0.size), constraints)
         machine, limits, _ = options.set_up(layout, is_stored=False)
+        limits = jax.device_get(limits)  # the caller's may be on another device
         if maxcor is not None:
             machine = dataclasses.replace(machine, method=_with_memory(method, maxcor, limits))
         lower, upper = map(np.asarray, compiled(_box, layout)(x0, limits))
@@ -103,7 +104,7 @@ def scipy_method(
             fun, jac, read_args(args), lower, upper, eps, finite_diff_rel_step, maxfun
         )
         tolerances = _read_tolerances(objective, tol, gtol, ftol, xtol, maxiter, maxfun)
-        limits, tolerances = jax.device_put(jax.device_get((copy_limits(limits), tolerances)))
+        limits, tolerances = jax.device_put((copy_limits(limits), tolerances))
         guard = Guard(machine, _ERROR_OF_DIFFERENCES if objective.uses_differences else 0.0)
         state, vigil = compiled(_start, guard)(x0, limits, tolerances)
 

@@ -31,7 +31,7 @@ def inverse_factor(matrix: Array, least_pivot: float = 0.0) -> tuple[Array, Arra
 
     def add_row(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         index, rows, _, _ = carry
-        row = _eliminate(bordered, rows, index)
+        row = eliminate_row(bordered, rows, index)
         pivot = ring.get(row, index)
         return index + 1, ring.put(rows, index, row * lax.rsqrt(pivot)), row, pivot
 
@@ -92,7 +92,7 @@ def find_dependence(gram: Array, share: float) -> tuple[Array, Array]:
 
     def add_row(carry: Any) -> Any:
         index, rows, weights, _, _ = carry
-        row = _eliminate(bordered, rows, index, weights)
+        row = eliminate_row(bordered, rows, index, weights)
         pivot = ring.get(row, index)
         rows, weights = ring.put(rows, index, row), ring.put(weights, index, 1 / pivot)
         return index + 1, rows, weights, row, pivot <= ring.get(least_pivots, index)
@@ -117,7 +117,7 @@ def orthonormalise(gram: Array, least_pivot: float) -> tuple[Array, Array]:
         rows, unexplained = carry
         # Taking the largest pivot first keeps a singular matrix's factor accurate.
         chosen = lax.argmax(unexplained, 0, jnp.int32)
-        row = _eliminate(bordered, rows, chosen)
+        row = eliminate_row(bordered, rows, chosen)
         pivot = ring.get(row, chosen)
         row = jnp.where(pivot > least_pivot, row * lax.rsqrt(pivot), 0)
         return ring.put(rows, index, row), unexplained - row[:size] ** 2
@@ -136,6 +136,8 @@ def _border(matrix: Array) -> Array:
     return jnp.concatenate([matrix, jnp.eye(len(matrix), dtype=matrix.dtype)], axis=1)
 
 
-def _eliminate(bordered: Array, rows: Array, index: Array, weights: Array | None = None) -> Array:
+def eliminate_row(
+    bordered: Array, rows: Array, index: Array, weights: Array | None = None
+) -> Array:
     column = lax.dynamic_index_in_dim(rows, index, 1, False, allow_negative_indices=False)
     return ring.get(bordered, index) - dot(column if weights is None else column * weights, rows)

@@ -78,3 +78,20 @@ def while_usually(
     masked = lambda _, carry: select(goes_on(carry), step(carry), carry)
     at_once = lambda: finish(lax.fori_loop(0, passes, masked, start))
     return either_form(in_steps=lambda: finish(start), at_once=at_once)
+
+
+def while_at_most(
+    passes: int, goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], start: Tree
+) -> Tree:
+    """A loop that makes its first pass untested. It never makes a GPU wait."""
+    step = jax.jit(step)  # so that it is traced once
+
+    def counted() -> Tree:
+        test = lambda pair: (pair[0] == 0) | ((pair[0] < passes) & goes_on(pair[1]))
+        return lax.while_loop(test, lambda pair: (pair[0] + 1, step(pair[1])), (0, start))[1]
+
+    def masked() -> Tree:
+        once = lambda done, carry: select((done == 0) | goes_on(carry), step(carry), carry)
+        return lax.fori_loop(0, passes, once, start)
+
+    return either_form(in_steps=counted, at_once=masked)

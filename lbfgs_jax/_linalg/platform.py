@@ -1,14 +1,34 @@
 """Choosing between a CPU's form of a computation and an accelerator's."""
 
+import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
+import jax
 from jax import lax
+
+# Whether the code being traced is for a CPU, or None if that shows only at lowering. It is scoped,
+# and part of the key of JAX's caches.
+_IS_CPU = jax.make_user_context(None)
+
+
+def assuming(*, is_cpu: bool) -> AbstractContextManager[Any]:
+    """A scope in which only one platform's forms are traced. An outer scope wins."""
+    return _IS_CPU(is_cpu if _IS_CPU.value is None else _IS_CPU.value)
 
 
 def by_platform(*operands: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
-    """Both are traced, and one is compiled."""
-    return lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
+    """Unless the platform is known, both are traced, and one is compiled."""
+    if _IS_CPU.value is not None:
+        return (cpu if _IS_CPU.value else accelerator)(*operands)
+
+    def trace(is_cpu: bool, *operands: Any) -> Any:
+        with assuming(is_cpu=is_cpu):
+            return (cpu if is_cpu else accelerator)(*operands)
+
+    on = lambda is_cpu: functools.partial(trace, is_cpu)
+    return lax.platform_dependent(*operands, cpu=on(True), default=on(False))
 
 
 def either_form(*, in_steps: Callable[[], Any], at_once: Callable[[], Any]) -> Any:

@@ -57,6 +57,13 @@ class Objective:
         (value, aux), gradient = jax.value_and_grad(self.value_and_aux, has_aux=True)(x, data)
         return value, gradient, aux
 
+    def prepare(self, x: Array, data: Sequence[Any], is_reversed: bool) -> list[Any] | None:
+        """What replaces some of `data` in a run from `x`, with None for the rest; or just None.
+
+        `is_reversed` says that the run takes its derivatives by reverse passes.
+        """
+        return None
+
     def first_order(self) -> "Objective":
         """For code that differentiates it no further: quicker to compare, and equal more often."""
         if not self.has_gradient:

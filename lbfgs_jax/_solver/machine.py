@@ -124,6 +124,7 @@ class Machine:
         afresh: Array,
         units: Units = CALLERS_UNITS,
         is_aside: Any = False,
+        root: Any = None,
     ) -> tuple[State, Events]:
         """The first half of a tick: judge the trial, and propose the next.
 
@@ -144,7 +145,7 @@ class Machine:
         now, forget, room = units.of_point(here), afresh | restarts, units.of_region(region)
         restart_scale = lambda: self._restart_scale(now, afresh, state, room, units)
         scale = lax.cond(forget, restart_scale, lambda: jnp.ones_like(value))
-        turn = Turn(before, trial, now, verdict, noise, begins, forget, scale)
+        turn = Turn(before, trial, now, verdict, noise, begins, forget, scale, units.of_root(root))
         method_state, proposal = self.method.propose(state.method, turn, room)
 
         starts_nonfinite = state.is_anchor & ~finite

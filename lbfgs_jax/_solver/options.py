@@ -32,6 +32,7 @@ class Options:
     history: int = 0
     backend: Any = None
     x_scale: Any = None
+    covariance: Any = False
 
     def __post_init__(self) -> None:
         check_method(self.method)

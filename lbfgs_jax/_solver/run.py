@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lbfgs_jax._constraints.limits import Limits
+from lbfgs_jax._frames.protocol import ModelMethod
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._problem.shards import keep_sharded, widest_split
 from lbfgs_jax._problem.snapshot import call_on_snapshot
@@ -49,6 +50,7 @@ class Run(NamedTuple):
     state: State
     aux: Any  # the objective's second output at the iterate
     vigil: Any = None  # the guard's state; a caller who keeps the `State` has none
+    overrides: Any = None  # of the objective's data: see `Objective.prepare`
 
     @property
     def units(self) -> Units:
@@ -63,6 +65,8 @@ class Plan:
     objective: Objective
     # Called on the host after each iteration with the result so far; True stops the run.
     observer: Any = None
+    # `(plan, run, problem, result) -> result`, which adds what the run's last state shows.
+    annotate: Any = None
 
     def first_order(self) -> "Plan":
         """For a loop that is not differentiated: see `Objective.first_order`."""
@@ -80,22 +84,43 @@ class Plan:
         x_scale = None if problem.x_scale is None else flatten_x_scale(problem.x_scale, layout)
         start = start and (layout.flatten(start[0]), start[1])
         state, vigil = Guard(self.machine).init(x0, x_scale, region, problem.tolerances, start)
-        return Run(state, self.objective.empty_aux(), vigil)
+        overrides = self.objective.prepare(state.trial, problem.data, not self.has_model)
+        return Run(state, self.objective.empty_aux(), vigil, overrides)
+
+    def prepare(self, problem: Problem) -> Problem:
+        """The problem with the data that its run saw, in a form that reverse passes can take."""
+        if not getattr(self.objective, "omits", False):
+            return problem
+        start = self.begin(lax.stop_gradient(problem)).state.trial
+        overrides = self.objective.prepare(start, problem.data, True)
+        return problem._replace(data=_override(problem.data, overrides))
+
+    @property
+    def has_model(self) -> bool:
+        return isinstance(self.machine.method, ModelMethod)
+
+    def evaluate(self, x: Any, data: list[Any], overrides: Any) -> Any:
+        """The value, the gradient, aux, and for a `ModelMethod` a root of the curvature."""
+        objective: Any = self.objective
+        data = _override(data, overrides)
+        return objective.with_root(x, data) if self.has_model else (*objective(x, data), None)
 
     def tick(self, run: Run, problem: Problem) -> Run:
         """Evaluate once. The run must not have ended."""
-        return self.take_in(run, problem, self.objective(run.state.trial, problem.data))
+        return self.take_in(
+            run, problem, self.evaluate(run.state.trial, problem.data, run.overrides)
+        )
 
     def take_in(self, run: Run, problem: Problem, evaluation: Any) -> Run:
-        """The rest of a tick, given the value, gradient and aux at the trial point."""
+        """The rest of a tick, given the evaluation at the trial point."""
         region = problem.limits.region(self.machine.layout)
-        value, grad, aux = evaluation
+        value, grad, aux, root = evaluation
         news, vigil = (value, grad, region, problem.tolerances), run.vigil
         if vigil is None:
             state, moved = self.machine.tick(run.state, *news)
         else:
-            state, vigil, moved = Guard(self.machine).tick(run.state, vigil, *news)
-        return Run(state, select(moved, aux, run.aux), vigil)
+            state, vigil, moved = Guard(self.machine).tick(run.state, vigil, *news, root)
+        return Run(state, select(moved, aux, run.aux), vigil, run.overrides)
 
     def iterate(self, run: Run, problem: Problem) -> Run:
         """Tick until an iteration is complete or the run has ended."""
@@ -109,7 +134,12 @@ class Plan:
 
     def finish(self, run: Run, problem: Problem) -> Result:
         region = problem.limits.region(self.machine.layout)
-        return self.machine.result(run.state, region, problem.tolerances, run.aux, run.units)
+        result = self.machine.result(run.state, region, problem.tolerances, run.aux, run.units)
+        return result if self.annotate is None else self.annotate(self, run, problem, result)
+
+    def blank_result(self, problem: Problem) -> Result:
+        """For its shapes, which this shows without tracing a tick."""
+        return compiled(Plan.finish, self)(compiled(Plan.begin, self)(problem), problem)
 
     def solve(self, problem: Problem) -> Result:
         """Run from the start to the end."""
@@ -124,6 +154,10 @@ class Plan:
         report = lambda: jax.pure_callback(self.observer, flag, self.finish(new, problem))
         advanced = new.state.iterations > run.state.iterations
         return stop_if(lax.cond(advanced, report, lambda: jnp.asarray(False)), new)
+
+
+def _override(data: list[Any], overrides: Any) -> list[Any]:
+    return [old if new is None else new for old, new in zip(data, overrides or [None] * len(data))]
 
 
 def stop_if(asked: Any, run: Run) -> Run:

@@ -37,6 +37,15 @@ class Units:
             return point
         return Point(self.of_x(point.x), point.value * self.weight, point.grad * self.slope)
 
+    def of_root(self, root: Any) -> Any:
+        """A `Root` of the curvature, or None."""
+        if root is None or self.lengths is None:
+            return root
+        return root._replace(norms=root.norms * self.lengths * jnp.sqrt(self.weight))
+
+    def to_root(self, root: Any) -> Any:
+        return root._replace(norms=root.norms / self.lengths / jnp.sqrt(self.weight))
+
     def of_region(self, region: Region) -> Region:
         if self.lengths is not None and region.has_bounds:
             region = region._replace(lower=self.of_x(region.lower), upper=self.of_x(region.upper))

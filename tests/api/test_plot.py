@@ -140,3 +140,15 @@ def test_only_the_plot_module_needs_matplotlib():
     )
     assert run.stdout == "imported\n"
     assert "lbfgs-jax[plot]" in run.stderr.splitlines()[-1]
+
+
+def test_a_fit_above_its_residuals():
+    t, y, line = np.arange(4.0), np.array([1, 3.1, np.nan, 7]), lambda p, t: p[0] * t + p[1]
+    result = lj.least_squares(lambda p: line(p, t) - y, np.zeros(2), nan_policy="omit")
+    above, below = plot.fit(result, line, t, y, sigma=0.1)
+    expected = np.polyfit(t[[0, 1, 3]], y[[0, 1, 3]], 1)
+    curve = above.lines[-1]
+    np.testing.assert_allclose(curve.get_ydata(), np.polyval(expected, curve.get_xdata()))
+    np.testing.assert_allclose(below.lines[-1].get_ydata(), (y - np.polyval(expected, t)) / 0.1)
+    with pytest.raises(ValueError, match="`t` and `y`"):
+        plot.fit(result, line, t, y[:2])

@@ -61,13 +61,15 @@ def find_footprint(job: Job, problem: Problem) -> Footprint:
 
 @functools.lru_cache(maxsize=64)
 def _find_footprint(plan: Plan, batch: Batch, structure: Any, *leaves: Any) -> Footprint:
-    one, solve = structure.unflatten(leaves), compiled(Plan.solve, plan)
+    one = structure.unflatten(leaves)
     layout, axes = plan.machine.layout, batch.map(lambda _: 0, lambda _: None, one)
 
     def made_by(lanes: int) -> int:
         widen = lambda a: jax.ShapeDtypeStruct((lanes, *a.shape), a.dtype, weak_type=a.weak_type)
         x = jax.ShapeDtypeStruct((lanes, layout.size), layout.dtype)
-        evaluate = jax.make_jaxpr(jax.vmap(plan.objective, (0, axes.data)))
+        evaluate = jax.make_jaxpr(
+            jax.vmap(functools.partial(plan.evaluate, overrides=None), (0, axes.data))
+        )
         made = equations(evaluate(x, batch.map(widen, lambda leaf: leaf, one).data))
         return count_bytes(
             [var.aval for eqn in made for var in eqn.outvars if hasattr(var.aval, "size")]
@@ -80,5 +82,5 @@ def _find_footprint(plan: Plan, batch: Batch, structure: Any, *leaves: Any) -> F
         state=state_bytes(plan, one),
         objective=made_by(3) - made_by(2),  # what the lanes share does not count
         largest=max(rows, *map(count_bytes, jax.tree.leaves(state))),
-        result=count_bytes(solve.eval_shape(one)),
+        result=count_bytes(compiled(Plan.blank_result, plan).eval_shape(one)),
     )

@@ -31,10 +31,10 @@ _PLAIN = frozenset(
     closed_call complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call
     custom_vjp_call custom_vmap_call digamma div dynamic_slice dynamic_update_slice eq erf erf_inv
     erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota is_finite jit le lgamma log log1p
-    logistic lt max min mul ne neg nextafter not or pad platform_index pow real reduce_precision rem
-    reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign
-    sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
-    while xor
+    logistic lt max min mul ne neg nextafter not or pad platform_index polynomial pow real
+    reduce_precision rem reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
+    tanh tile transpose unstack while xor
     """.split()
 )
 

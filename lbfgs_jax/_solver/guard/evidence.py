@@ -114,6 +114,15 @@ class Evidence(NamedTuple):
         is_short = before - value <= _LOCAL**2 * jnp.abs(value) + _LOCAL_AT_ZERO * self.descent
         return is_short | self.is_proven | (self.slopes is not None)
 
+    def noting(self, here: Point, fell: Array, is_proven: Array) -> "Evidence":
+        """With only what a survey needs, for a method that brings its own proof."""
+        return self._replace(
+            steepest=jnp.fmax(self.steepest, jnp.abs(here.grad)),
+            extent=jnp.maximum(self.extent, jnp.abs(here.x)),
+            descent=self.descent + jnp.abs(fell),
+            credit=is_proven.astype(fell.dtype),
+        )
+
     def has_fallen(self, slopes: Array) -> Array:
         return jnp.abs(slopes) <= _FALL * self.steepest
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from lbfgs_jax._constraints.feasibility import leaves_rows
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.protocol import Point
+from lbfgs_jax._frames.protocol import ModelMethod, Point
 from lbfgs_jax._linalg.loops import rarely
 from lbfgs_jax._result import Status
 from lbfgs_jax._solver.guard import guesses
@@ -61,6 +61,10 @@ class Guard:
     def _steering(self) -> Steering:
         return Steering(self.machine, max(self.machine.resolution, self.gradient_error))
 
+    @property
+    def _has_model(self) -> bool:
+        return isinstance(self.machine.method, ModelMethod)
+
     def init(
         self, x0: Array, x_scale: Any, region: Region, tolerances: Tolerances, start: Any = None
     ) -> tuple[State, Vigil]:
@@ -83,10 +87,11 @@ class Guard:
         grad: Array,
         region: Region,
         tolerances: Tolerances,
+        root: Any = None,
     ) -> tuple[State, Vigil, Array]:
         """As `Machine.tick`."""
         evaluated = Point(state.trial, value, grad)
-        state, vigil, moved = self._watch(state, vigil, evaluated, region, tolerances)
+        state, vigil, moved = self._watch(state, vigil, evaluated, root, region, tolerances)
         course = vigil.course
         if course.log is None and course.insets is None:
             return state, vigil, moved
@@ -114,7 +119,7 @@ class Guard:
 
         That trial is dropped, since it may have jumped out of the basin.
         """
-        if course.log is None or course.units.is_given:
+        if course.log is None or course.units.is_given or self._has_model:
             return course.task
         is_first = (state.iterations == 0) & ~state.is_anchor & (course.task == WATCHING)
         is_first &= course.log.due == self._steering.long_run
@@ -126,29 +131,29 @@ class Guard:
         return rarely(is_first, test, course.task, (course.units, state.here, trial), is_cheap=True)
 
     def _watch(
-        self, state: State, vigil: Vigil, trial: Point, region: Region, tolerances: Tolerances
+        self,
+        state: State,
+        vigil: Vigil,
+        trial: Point,
+        root: Any,
+        region: Region,
+        tolerances: Tolerances,
     ) -> tuple[State, Vigil, Array]:
         """A tick of the machine, whose ending stands only if it is proven."""
         machine, course = self.machine, vigil.course
         task, units = self._task_for(state, course, trial, tolerances), course.units
         anchor, is_aside = state.is_anchor, task != WATCHING
-        new, events = machine.advance(state, *trial[1:], region, anchor, units, is_aside)
+        new, events = machine.advance(state, *trial[1:], region, anchor, units, is_aside, root)
         moved = events.moved | anchor
         if region.has_rows and units.lengths is not None:
             strays = tolerances.verifies & leaves_rows(region, new.here.x, new.trial, units.lengths)
             new = dataclasses.replace(new, trial=jnp.where(strays, new.here.x, new.trial))
 
-        weighs = tolerances.verifies & moved & ~events.starts_nonfinite
-        is_early, is_level = new.iterations <= _EARLY, new.optimality <= tolerances.gtol
-        weighs &= (
-            anchor | is_early | is_level | vigil.evidence.may_use(state.here.value, trial.value)
-        )
-        move = select(anchor, new.here, state.here), new, region, units, vigil.start
-        evidence, is_settled = rarely(
-            weighs, self._weigh, (vigil.evidence, weighs), move, is_cheap=True
+        weigh = self._ask_model if self._has_model else self._weigh_steps
+        evidence, gtol = weigh(
+            state, new, vigil, moved & ~events.starts_nonfinite, region, tolerances
         )
         trusts = (tolerances.has_own_gtol > 0) | evidence.is_proven
-        gtol = jnp.where(trusts | is_settled, tolerances.gtol, 0)
         new = machine.conclude(new, events, region, tolerances._replace(gtol=gtol), units)
 
         status, next_task = new.status, jnp.int32(WATCHING)
@@ -158,7 +163,7 @@ class Guard:
             doubts = tolerances.verifies & is_stall & ~evidence.is_proven
             doubts |= (status == Status.CONVERGED) & ~trusts
             is_due = new.running & moved & (new.evaluations >= course.log.due)
-            is_due &= self._can_afford_survey(new, tolerances)
+            is_due &= self._can_afford_survey(new, tolerances) & (not self._has_model)
             next_task = jnp.where(doubts | is_due, OPENING, next_task)
         if course.insets is not None:
             insets = events.starts_nonfinite & (course.insets < len(INSETS))
@@ -166,6 +171,44 @@ class Guard:
         course = course._replace(task=jnp.where(is_aside, task, next_task))
         new = dataclasses.replace(new, status=jnp.where(is_aside, Status.RUNNING, status))
         return new, Vigil(course, evidence, vigil.start), moved
+
+    def _weigh_steps(
+        self,
+        old: State,
+        new: State,
+        vigil: Vigil,
+        moved: Array,
+        region: Region,
+        tolerances: Tolerances,
+    ) -> tuple[Evidence, Array]:
+        """The evidence after a tick, and the gradient at which the run may now ask to end."""
+        is_early, is_level = new.iterations <= _EARLY, new.optimality <= tolerances.gtol
+        may_use = vigil.evidence.may_use(old.here.value, new.here.value)
+        weighs = tolerances.verifies & moved & (old.is_anchor | is_early | is_level | may_use)
+        before = select(old.is_anchor, new.here, old.here)
+        move = before, new, region, vigil.course.units, vigil.start
+        evidence, is_settled = rarely(
+            weighs, self._weigh, (vigil.evidence, weighs), move, is_cheap=True
+        )
+        may_end = (tolerances.has_own_gtol > 0) | evidence.is_proven | is_settled
+        return evidence, jnp.where(may_end, tolerances.gtol, 0)
+
+    def _ask_model(
+        self,
+        old: State,
+        new: State,
+        vigil: Vigil,
+        moved: Array,
+        region: Region,
+        tolerances: Tolerances,
+    ) -> tuple[Evidence, Array]:
+        """As `_weigh_steps`. The model's verdict stands, however large the gradient is."""
+        method: Any = self.machine.method
+        is_proven, is_settled = method.assess(new.method, vigil.course.units.of_point(new.here))
+        fell = jnp.where(moved & ~old.is_anchor, old.here.value - new.here.value, 0)
+        evidence = vigil.evidence.noting(new.here, fell, is_proven)
+        by_model = jnp.where(is_proven | is_settled, jnp.inf, 0).astype(fell.dtype)
+        return evidence, jnp.where(tolerances.has_own_gtol > 0, tolerances.gtol, by_model)
 
     def _weigh(self, carried: tuple[Evidence, Array], move: Any) -> tuple[Evidence, Array]:
         (before, state, region, units, start), steering = move, self._steering

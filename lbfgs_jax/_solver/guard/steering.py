@@ -156,7 +156,7 @@ class Steering:
         struggles = (state.iterations > 0) & (state.evaluations > _STRUGGLE * state.iterations)
         checks = log.checks.replace(ending=state.status, struggles=struggles)
         begin = lambda: (Survey.of(x.dtype, variable=-1), jnp.zeros_like(x))
-        may_wake = log.checks.rounds == 0
+        may_wake = site.here.value < log.checks.value - site.noise  # the last round led somewhere
         read = lambda: survey.read(log.survey, log.curvatures, site, view.evaluated, may_wake)
         outward = lambda: (
             survey.read_outward(log.survey, log.curvatures, site, view.evaluated),

@@ -79,7 +79,7 @@ def test_interrupt_is_heard_while_the_pool_runs(monkeypatch):
         solved.append(count)
         _thread.interrupt_main()
 
-    monkeypatch.setattr("lbfgs_jax._progress.Bar.advance", interrupt)
+    monkeypatch.setattr("lbfgs_jax._api.progress.Bar.advance", interrupt)
     starts = np.random.default_rng(1).uniform(-2, 2, (10**5, 8))
     with pytest.raises(KeyboardInterrupt):
         lj.minimize_batch(rosenbrock, starts, lanes=32, progress=True)

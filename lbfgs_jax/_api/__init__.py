@@ -1,0 +1,1 @@
+"""The entry points: they read the arguments, and pick a driver."""

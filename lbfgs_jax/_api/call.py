@@ -1,0 +1,148 @@
+"""What every entry point does, from its arguments to its result."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from lbfgs_jax._api.progress import Bar, make_observer, solve_observed
+from lbfgs_jax._batch.batch import Batch
+from lbfgs_jax._batch.job import Job
+from lbfgs_jax._batch.mesh import solve_on_any_mesh
+from lbfgs_jax._checks import check_count, check_flag
+from lbfgs_jax._implicit.covariance import check_size
+from lbfgs_jax._implicit.rule import add_covariance, solve
+from lbfgs_jax._problem.backend import check_transfers, place
+from lbfgs_jax._problem.layout import Layout, read_start
+from lbfgs_jax._problem.objective import Objective, read_args, trace_objective
+from lbfgs_jax._problem.snapshot import call_on_snapshot, is_eager
+from lbfgs_jax._result import Result
+from lbfgs_jax._solver.options import Options
+from lbfgs_jax._solver.run import Plan, Problem
+from lbfgs_jax._solver.x_scale import batched_x_scale, read_x_scale
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """What is minimised. This one is a scalar function."""
+
+    fun: Callable[..., Any]
+
+    def trace(
+        self,
+        layout: Layout,
+        args: tuple[Any, ...],
+        batched: list[bool],
+        options: Options,
+        size: int | None,
+    ) -> tuple[Objective, list[Any]]:
+        check_flag("covariance", options.covariance)
+        if options.covariance:
+            check_size(layout, size or 1)
+        flags = options.has_aux, options.value_and_grad
+        return trace_objective(self.fun, layout, args, *flags, batched)
+
+    def refine(self, job: Job, options: Options) -> Job:
+        return dataclasses.replace(job, covariance="hessian" if options.covariance else None)
+
+
+def solve_one(
+    goal: Goal, x0: Any, args: Any, options: Options, callback: Any, progress: bool
+) -> Result:
+    check_flag("progress", progress)
+    x0, args = read_start(x0), read_args(args)
+    unbatched = [False] * len(jax.tree.leaves((x0, args)))
+    job, problem = _set_up(goal, x0, args, options, unbatched, None)
+    bar = Bar("iteration") if progress else None
+    return _run(job, problem, options.backend, make_observer(callback, bar), bar)
+
+
+def solve_many(
+    goal: Goal,
+    x0: Any,
+    args: tuple[Any, ...],
+    batched: list[bool],
+    size: int,
+    lanes: int | None,
+    callback: Any = None,
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    """The arguments from `x0` to `size` are as `read_axes` gives them."""
+    if lanes is not None:
+        check_count("lanes", lanes)
+    check_flag("progress", progress)
+    checked = Options.by_name(options)
+    job, problem = _set_up(goal, x0, args, checked, batched, size)
+    bar = Bar("problem", size) if progress else None
+    job = dataclasses.replace(
+        job, lanes=lanes and int(lanes), on_solved=bar.advance if bar else None
+    )
+    return _run(job, problem, checked.backend, make_observer(callback, None), bar)
+
+
+def _set_up(
+    goal: Goal,
+    x0: Any,
+    args: tuple[Any, ...],
+    options: Options,
+    batched: list[bool],
+    size: int | None,
+) -> tuple[Job, Problem]:
+    """`batched` marks the leaves of `(x0, args)` that lead with a batch axis of `size`."""
+    starts, structure = jax.tree.flatten(x0)
+    start_varies, arg_varies = batched[: len(starts)], batched[len(starts) :]
+    one = (jax.ShapeDtypeStruct(a.shape[own:], a.dtype) for a, own in zip(starts, start_varies))
+    layout = Layout.of(structure.unflatten(one))
+    objective, data = goal.trace(layout, args, arg_varies, options, size)
+    machine, limits, tolerances = options.set_up(
+        layout, objective.resolution, size, is_stored=False
+    )
+    x_scale = read_x_scale(options.x_scale, layout, size)
+    problem = Problem(x0, data, limits, tolerances, x_scale)
+    if options.backend is None:
+        check_transfers((x0, args))
+
+    batch = Batch.single(problem)
+    if size is not None:
+        data_varies = objective.batched(data)
+        varies = start_varies, data_varies, limits.batched(layout), [False] * len(tolerances)
+        batch = batch.nest(size, jax.tree.leaves((varies, batched_x_scale(x_scale, layout))))
+    return goal.refine(Job(Plan(machine, objective), batch), options), problem
+
+
+def _run(job: Job, problem: Problem, backend: Any, observer: Any, bar: Bar | None) -> Result:
+    run = lambda problem: _place_and_solve(job, problem, backend, observer)
+    try:
+        with jax.transfer_guard("allow"):  # tolerances and windows are no transfers of the caller's
+            # A callback may write to the inputs while the call still reads them.
+            return call_on_snapshot(run, problem, must_copy=observer is not None)
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+def _place_and_solve(job: Job, problem: Problem, backend: Any, observer: Any) -> Result:
+    problem = place(problem, backend, [any(axes) for axes in job.batch.varies])
+    if observer is not None and job.batch.size and is_eager(problem):
+        return add_covariance(job, problem, _run_observed(job, problem, observer))
+    job = dataclasses.replace(job, plan=dataclasses.replace(job.plan, observer=observer))
+    run = lambda split, problem: solve(dataclasses.replace(job, split=split), problem)
+    mesh = backend if isinstance(backend, Mesh) else None
+    return solve_on_any_mesh(run, mesh, job.batch, problem)
+
+
+def _run_observed(job: Job, problem: Problem, observer: Any) -> Result:
+    plan = job.plan.first_order()
+    if not job.batch.shape:
+        return solve_observed(plan, problem, observer)
+    results = []
+    for index in range(job.batch.size):
+        one = job.batch.map(lambda rows: rows[index], lambda leaf: leaf, problem)  # noqa: B023
+        results.append(solve_observed(plan, one, observer))
+        if job.on_solved is not None:
+            job.on_solved(1)
+    return jax.device_put(jax.tree.map(lambda *rows: np.stack(rows), *results))

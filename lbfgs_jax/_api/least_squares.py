@@ -1,0 +1,155 @@
+"""`least_squares` and `least_squares_batch`."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lbfgs_jax._api.call import Goal, solve_many, solve_one
+from lbfgs_jax._batch.job import Job
+from lbfgs_jax._checks import check_choice
+from lbfgs_jax._implicit.covariance import FromModel, check_size
+from lbfgs_jax._methods.levenberg_marquardt import LevenbergMarquardt
+from lbfgs_jax._problem import losses
+from lbfgs_jax._problem.arrays import is_array
+from lbfgs_jax._problem.axes import read_axes
+from lbfgs_jax._problem.layout import Layout, read_start
+from lbfgs_jax._problem.objective import read_args
+from lbfgs_jax._problem.residuals import SumOfSquares, trace_residuals
+from lbfgs_jax._result import Result
+from lbfgs_jax._solver.options import Options
+from lbfgs_jax._tracing import is_traced
+
+# Beyond these a Jacobian costs more than the evaluations that it saves, or too much memory.
+_MOST_VARIABLES, _MOST_ENTRIES = 200, 2**25
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+    nan_policy: str = "propagate",
+    **options: Any,
+) -> Result:
+    """Minimise half the sum of squares of `residuals(x, *args)`. Works under `jit`, `vmap`, `grad`.
+
+    Args:
+        residuals: Returns an array or a pytree, real or complex.
+        x0: As in `minimize`.
+        args: As in `minimize`.
+        loss: "linear", or one of SciPy's robust losses: "soft_l1", "huber", "cauchy", "arctan".
+        f_scale: The size of residual at which a robust loss begins to bend.
+        nan_policy: "omit" leaves out each residual that is NaN at the start.
+        **options: Those of `minimize`, but for `value_and_grad`. `covariance=True` scales the
+            inverse of J'J by the residual variance, as SciPy's `curve_fit` does, and "absolute"
+            does not. `method="auto"` is Levenberg-Marquardt where that applies.
+
+    Example:
+        >>> line = lambda p, t, y: p["slope"] * t + p["offset"] - y
+        >>> t, y = np.arange(4.0), np.array([1.0, 3.1, 4.9, 7.0])
+        >>> fit = least_squares(line, {"slope": 1.0, "offset": 0.0}, (t, y), covariance=True)
+        >>> print(f"{fit.x['slope']:.2f} ± {fit.stderr['slope']:.2f}")
+        1.98 ± 0.04
+    """
+    callback, progress = options.pop("callback", None), options.pop("progress", False)
+    goal = _Fit(residuals, loss, f_scale, nan_policy)
+    return solve_one(goal, x0, args, Options.by_name(options), callback, progress)
+
+
+def least_squares_batch(
+    residuals: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    in_axes: Any = 0,
+    lanes: int | None = None,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+    nan_policy: str = "propagate",
+    **options: Any,
+) -> Result:
+    """A batch of fits: `least_squares`, with the `in_axes` and `lanes` of `minimize_batch`.
+
+    `f_scale` may have an entry for each problem.
+
+    Example:
+        >>> y = np.array([[1.0, 2.0, 3.0], [4.0, np.nan, 6.0]])
+        >>> fits = least_squares_batch(lambda m, y: m - y, np.zeros(2), y, nan_policy="omit")
+        >>> fits.x.round(3).tolist()
+        [2.0, 5.0]
+    """
+    goal = _Fit(residuals, loss, f_scale, nan_policy)
+    return solve_many(goal, *read_axes(read_start(x0), read_args(args), in_axes), lanes, **options)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fit(Goal):
+    loss: str
+    f_scale: Any
+    nan_policy: str
+
+    def trace(
+        self,
+        layout: Layout,
+        args: tuple[Any, ...],
+        batched: list[bool],
+        options: Options,
+        size: int | None,
+    ) -> tuple[SumOfSquares, list[Any]]:
+        check_choice("loss", self.loss, losses.NAMES)
+        check_choice("nan_policy", self.nan_policy, ("propagate", "omit"))
+        if not isinstance(options.covariance, bool | np.bool_):
+            check_choice("covariance", str(options.covariance), (False, True, "absolute"))
+        if options.value_and_grad:
+            raise TypeError("`value_and_grad` is for `minimize`. Give `residuals` a `custom_jvp`.")
+
+        def needs_jacobian(objective: SumOfSquares) -> bool:
+            if options.covariance:
+                check_size(layout, size or 1, objective.count)
+            return bool(options.covariance) or _suits_marquardt(objective, options)
+
+        terms = self.loss, _read_f_scale(self.f_scale, layout, size), self.nan_policy == "omit"
+        return trace_residuals(
+            self.fun, layout, args, batched, options.has_aux, *terms, needs_jacobian
+        )
+
+    def refine(self, job: Job, options: Options) -> Job:
+        plan, is_absolute = job.plan, isinstance(options.covariance, str)
+        objective: Any = plan.objective
+        kind = ("absolute" if is_absolute else "relative") if options.covariance else None
+        if _suits_marquardt(objective, options):
+            method = LevenbergMarquardt(objective.resolution, options.x_scale is not None)
+            plan = dataclasses.replace(
+                plan, machine=dataclasses.replace(plan.machine, method=method)
+            )
+            if kind and self.loss == "linear":  # a robust loss steps by other weights
+                plan, kind = dataclasses.replace(plan, annotate=FromModel(is_absolute)), None
+        return dataclasses.replace(job, plan=plan, covariance=kind)
+
+
+def _suits_marquardt(objective: SumOfSquares, options: Options) -> bool:
+    """With only reverse rules, a Jacobian would take a pass for each residual."""
+    size, rows = objective.layout.size, options.constraints
+    has_rows = rows is not None and not (isinstance(rows, list | tuple) and not rows)
+    is_small = size <= _MOST_VARIABLES and size * objective.count <= _MOST_ENTRIES
+    return options.method == "auto" and is_small and not (has_rows or objective.is_reverse_only)
+
+
+def _read_f_scale(f_scale: Any, layout: Layout, size: int | None) -> Any:
+    if not is_traced(f_scale) and (
+        hasattr(f_scale, "__array__") or isinstance(f_scale, numbers.Real)
+    ):
+        f_scale = np.asarray(f_scale)
+    if not is_array(f_scale) or f_scale.dtype.kind not in "iuf":
+        raise TypeError(f"`f_scale` must be a positive number, got {f_scale!r}.")
+    if f_scale.shape not in ((), (size,)):
+        each = "" if size is None else f", or one for each of the {size} problems"
+        raise ValueError(f"`f_scale` must be one number{each}, got shape {f_scale.shape}.")
+    if not is_traced(f_scale) and not np.all((f_scale > 0) & np.isfinite(f_scale)):
+        raise ValueError(f"`f_scale` must be positive and finite, got {f_scale}.")
+    return f_scale.astype(layout.dtype)

@@ -1,0 +1,140 @@
+"""The covariance of a solution, within the limits that hold it. It is right or not finite."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lbfgs_jax._batch.batch import Batch
+from lbfgs_jax._batch.groups import in_groups
+from lbfgs_jax._constraints.balance import balanced_scales
+from lbfgs_jax._implicit.active import find_face, find_fixed
+from lbfgs_jax._implicit.dense import solve_dense
+from lbfgs_jax._implicit.system import Parts, Solution
+from lbfgs_jax._implicit.tangent import find_gradient
+from lbfgs_jax._linalg.cholesky import diagonal
+from lbfgs_jax._linalg.roots import Root, invert
+from lbfgs_jax._linalg.vectors import dot, product, safe_divide
+from lbfgs_jax._problem.layout import Layout
+from lbfgs_jax._result import Result
+from lbfgs_jax._solver.run import Plan, Problem, Run
+
+_MOST_WORK_BYTES, _MOST_RESULT_BYTES = 2 * 2**30, 8 * 2**30
+_SQUARE_COPIES, _JACOBIAN_COPIES = 16, 4  # alive at once, for one problem
+_DEPENDENT = 1e3  # roundings, within which a column of J counts as lying in the others' span
+_INVOLVED = 30  # roundings, by which a variable must take part in such a dependence
+
+
+def check_size(layout: Layout, problems: int, residuals: int = 0) -> None:
+    size, item = layout.size, layout.dtype.itemsize
+    work = (_SQUARE_COPIES * size + _JACOBIAN_COPIES * residuals) * size * item
+    results = problems * size * size * item
+    if work > _MOST_WORK_BYTES or results > _MOST_RESULT_BYTES:
+        raise ValueError(
+            f"`covariance` of {size} variables would exhaust memory: its dense matrices take "
+            f"{work / 2**30:.1f} GiB for one problem (the limit is {_MOST_WORK_BYTES >> 30}), and "
+            f"{results / 2**30:.1f} GiB in the results (the limit is {_MOST_RESULT_BYTES >> 30}). "
+            "Leave it out, or split the batch."
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class FromModel:
+    """A `Plan.annotate`: Levenberg-Marquardt already holds J'J at its iterate."""
+
+    is_absolute: bool
+
+    def __call__(self, plan: Plan, run: Run, problem: Problem, result: Result) -> Result:
+        objective: Any = plan.objective
+        root, count = run.units.to_root(run.state.method.root), objective.count_kept(run.overrides)
+        return _of_fit(plan, problem, result, root, None if self.is_absolute else count)
+
+
+def add_to_batch(kind: str, plan: Plan, batch: Batch, problem: Problem, results: Result) -> Result:
+    """After the solve. `kind` is "hessian", or for a sum of squares "absolute" or "relative"."""
+
+    def add(result: Result, problem: Problem) -> tuple[Array, Any]:
+        problem = plan.prepare(problem)
+        if kind == "hessian":
+            result = _of_hessian(plan, problem, result)
+        else:
+            squares: Any = plan.objective
+            x = plan.machine.layout.flatten(result.x)
+            root, count = (
+                squares.with_root(x, problem.data, True)[3],
+                squares.count_kept(problem.data),
+            )
+            result = _of_fit(plan, problem, result, root, count if kind == "relative" else None)
+        return result.covariance, result.stderr
+
+    mapped: Any = functools.partial(in_groups, add)
+    for axis in reversed(range(len(batch.shape))):
+        axes = [0 if varies[axis] else None for varies in batch.varies]
+        mapped = jax.vmap(mapped, (0, jax.tree.structure(problem).unflatten(axes)))
+    covariance, stderr = mapped(results, problem)
+    return dataclasses.replace(results, covariance=covariance, stderr=stderr)
+
+
+def _of_hessian(plan: Plan, problem: Problem, result: Result) -> Result:
+    """Column by column, with every check that a derivative makes."""
+    at = _solution(plan, problem, result)
+    gradient, x, data = find_gradient(plan.objective, result.x, problem.data, at.region)
+    at = at._replace(x=x, data=data)
+    still = jax.tree.map(jnp.zeros_like, (at.bound_multipliers, at.row_multipliers))
+    units = jnp.eye(x.size, dtype=x.dtype)
+    answer = jax.vmap(lambda unit: solve_dense(gradient, at, Parts(unit, *still)))(units)
+    is_lost = diagonal(answer.is_ignored | answer.is_flat | answer.is_loose) | ~answer.is_accurate
+    matrix = answer.unknowns.x
+    return _with_errors(plan, result, (matrix + matrix.T) / 2, is_lost)
+
+
+def _of_fit(plan: Plan, problem: Problem, result: Result, root: Root, count: Any) -> Result:
+    """The inverse of J'J, times the residual variance if the `count` of residuals is given."""
+    at, eps = _solution(plan, problem, result), plan.machine.resolution
+    scales = safe_divide(1.0, root.norms)
+    free = ~find_fixed(at, scales)
+    rows, directions = jnp.where(free[:, None], root.factor, 0), None
+    if at.region.has_rows:
+        scales = balanced_scales(at.region.rows, scales)
+        directions = jnp.where(free, find_face(at, ~free, scales).elimination.directions, 0)
+        rows = dot(directions.T, (scales * root.norms)[:, None] * rows)
+        free = diagonal(directions) != 0
+
+    inverse = invert(rows, _DEPENDENT * eps)
+    is_dependent, vectors = free & (inverse.weights == 0), inverse.directions
+    if directions is not None:
+        vectors = dot(vectors, directions.T)
+    matrix = product(vectors.T * inverse.weights, vectors)
+    blur = _INVOLVED * eps * jnp.sum(jnp.abs(vectors), axis=1)[:, None] * jnp.sqrt(diagonal(matrix))
+    is_lost = jnp.any(is_dependent[:, None] & (jnp.abs(vectors) > blur), axis=0)
+    if count is not None:
+        freedom = (count - jnp.sum(inverse.weights > 0)).astype(scales.dtype)
+        is_lost |= (freedom <= 0) & (diagonal(matrix) > 0)
+        scales *= jnp.sqrt(2 * result.fun / jnp.maximum(freedom, 1))
+    return _with_errors(plan, result, (matrix + matrix.T) / 2, is_lost, scales)
+
+
+def _solution(plan: Plan, problem: Problem, result: Result) -> Solution:
+    layout = plan.machine.layout
+    region, (on_bounds, on_rows) = problem.limits.region(layout), result.multipliers or (None, None)
+    on_bounds = layout.flatten(on_bounds) if region.has_bounds else None
+    x, grad = layout.flatten(result.x), layout.flatten_gradient(result.grad)
+    return Solution(x, grad, None, region, on_bounds, on_rows)
+
+
+def _with_errors(
+    plan: Plan, result: Result, matrix: Array, is_lost: Array, scales: Any = None
+) -> Result:
+    """An undetermined variable has an infinite error, and a failed run NaN."""
+    scales = jnp.ones_like(matrix[0]) if scales is None else scales
+    # The errors may be in range where their squares are not.
+    stderr = jnp.where(is_lost, jnp.inf, scales * jnp.sqrt(diagonal(matrix)))
+    unknown = jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.inf, jnp.nan).astype(matrix.dtype)
+    matrix = jnp.where(is_lost | is_lost[:, None], unknown, matrix * (scales[:, None] * scales))
+    matrix, stderr = (jnp.where(result.success, a, jnp.nan) for a in (matrix, stderr))
+    return dataclasses.replace(
+        result, covariance=matrix, stderr=plan.machine.layout.unflatten(stderr)
+    )

@@ -1,0 +1,187 @@
+"""The caller's residuals, traced into a sum of squares that can also give its Jacobian."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lbfgs_jax._linalg.roots import Root, find_root
+from lbfgs_jax._linalg.vectors import dot
+from lbfgs_jax._problem import losses
+from lbfgs_jax._problem.arrays import is_array, is_table, read_array
+from lbfgs_jax._problem.layout import Layout
+from lbfgs_jax._problem.objective import Objective, trace_objective
+
+# An outlier may have no curvature, or less. The model still gives it this share of its slope.
+_LEAST_CURVATURE = 0.1
+_ROWS_AT_ONCE = 64  # of a Jacobian by reverse passes
+
+
+class Outputs(NamedTuple):
+    """The aux of the traced program."""
+
+    aux: Any
+    residuals: Array  # flat and real, with none left out
+    jacobian: Any  # transposed; None unless custom rules made it part of the trace
+
+
+@dataclasses.dataclass(frozen=True)
+class SumOfSquares(Objective):
+    """Its data end with `f_scale`, and then, if it `omits`, the mask of the residuals kept."""
+
+    loss: str = "linear"
+    omits: bool = False
+    is_reverse_only: bool = False
+
+    @property
+    def count(self) -> int:
+        return self.outputs.unflatten(self.program.jaxpr.outvars)[2].residuals.aval.size
+
+    def empty_aux(self) -> Any:
+        return super().empty_aux().aux
+
+    def count_kept(self, data: Sequence[Any]) -> Any:
+        return jnp.sum(data[-1]) if self.omits else self.count
+
+    def with_root(self, x: Array, data: Sequence[Any], is_exact: bool = False) -> Any:
+        """The value, the gradient, aux and a root of J'J, by forward passes.
+
+        The weights of a robust loss are SciPy's if `is_exact`, and else safer to step by.
+        """
+        residuals, jacobian, aux = self._linearise(x, data)
+        f_scale = jnp.asarray(data[-1 - self.omits], x.dtype)
+        if self.omits:
+            residuals, jacobian = (jnp.where(data[-1], a, 0) for a in (residuals, jacobian))
+        value, forces, rows = losses.cost(self.loss, residuals, f_scale), residuals, jacobian
+        if self.loss != "linear":
+            loss, z = losses.ROBUST[self.loss], (residuals / f_scale) ** 2
+            least = 0 if is_exact else _LEAST_CURVATURE * loss.slope(z)
+            forces = loss.slope(z) * residuals
+            rows = jacobian * jnp.sqrt(jnp.maximum(loss.curvature(z), least))
+        root: Root = find_root(rows, self.resolution**0.75)
+        is_sound = jnp.isfinite(jnp.sum(root.norms)) & (self.count_kept(data) > 0)
+        return jnp.where(is_sound, value, jnp.nan), dot(jacobian, forces), aux, root
+
+    def prepare(self, x: Array, data: Sequence[Any], is_reversed: bool) -> list[Any] | None:
+        if not self.omits:
+            return None
+        raw = self._outputs(x, data).residuals
+        mask, unchanged = ~jnp.isnan(raw), [None] * (len(data) - 1)
+        if not is_reversed:
+            return [*unchanged, mask]
+        # A reverse pass multiplies the NaN of an omitted point by zero. So the gaps in the data are
+        # filled, unless that changes a residual which is kept: then `fun` handles them itself.
+        filled = [_fill_gaps(leaf) for leaf in data[:-1]]
+        trial = [old if new is None else new for old, new in zip(data, filled)]
+        is_harmless = jnp.all(~mask | (self._outputs(x, [*trial, mask]).residuals == raw))
+        choose = lambda old, new: None if new is None else jnp.where(is_harmless, new, old)
+        return [*map(choose, data, filled), mask]
+
+    def _run(self, x: Array, data: Sequence[Any]) -> tuple[Array, Any, Any]:
+        value, gradient, outputs = super()._run(x, data)
+        return value, gradient, outputs.aux
+
+    def _outputs(self, x: Array, data: Sequence[Any]) -> Outputs:
+        return super()._run(x, data)[2]
+
+    def _linearise(self, x: Array, data: Sequence[Any]) -> tuple[Array, Array, Any]:
+        if self.has_gradient:
+            aux, residuals, jacobian = self._outputs(x, data)
+        else:
+            both = lambda x: self._outputs(x, data)[1::-1]
+            column = lambda unit: jax.jvp(both, (x,), (unit,), has_aux=True)
+            units = jnp.eye(x.size, dtype=x.dtype)
+            residuals, jacobian, aux = jax.vmap(column, out_axes=(None, 0, None))(units)
+        return residuals.astype(x.dtype), jacobian.astype(x.dtype), aux
+
+
+def trace_residuals(
+    fun: Callable[..., Any],
+    layout: Layout,
+    args: tuple[Any, ...],
+    batched: Sequence[bool],
+    has_aux: bool,
+    loss: str,
+    f_scale: Any,
+    omits: bool,
+    needs_jacobian: Callable[[SumOfSquares], bool],
+) -> tuple[SumOfSquares, list[Any]]:
+    """As `trace_objective`. A mask or a Jacobian takes a second trace, once its size is known."""
+    if not callable(fun):
+        raise TypeError(f"`residuals` must be callable, got {fun!r}.")
+
+    def trace(mask: Any, differentiate: Any, **fields: Any) -> tuple[SumOfSquares, list[Any]]:
+        def total(x: Any, *inputs: Any) -> tuple[Array, Outputs]:
+            *own, f_scale, mask = inputs
+            (residuals, aux), jacobian = _read_output(fun(x, *own), has_aux), None
+            if differentiate is not None:
+                of_flat = lambda flat: _read_output(fun(layout.unflatten(flat), *own), has_aux)[0]
+                jacobian = differentiate(of_flat, lax.stop_gradient(layout.flatten(x)))
+            kept = residuals if mask is None else jnp.where(mask, residuals, 0)
+            value = losses.cost(loss, kept, jnp.asarray(f_scale, kept.dtype))
+            value = value if mask is None else jnp.where(jnp.any(mask), value, jnp.nan)
+            return value, Outputs(aux, residuals, jacobian)
+
+        varies = [*batched, np.ndim(f_scale) > 0, *[False] * (mask is not None)]
+        plain, data = trace_objective(total, layout, (*args, f_scale, mask), True, False, varies)
+        parts = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
+        is_reverse_only = (plain.source or plain.program).has_reverse_rule
+        return SumOfSquares(**parts, loss=loss, is_reverse_only=is_reverse_only, **fields), data
+
+    objective, data = trace(None, None)
+    differentiate = None
+    if needs_jacobian(objective) and objective.has_gradient:
+        differentiate = _by_reverse_passes if objective.is_reverse_only else _by_forward_passes
+    if omits or differentiate:
+        return trace(np.ones(objective.count, bool) if omits else None, differentiate, omits=omits)
+    return objective, data
+
+
+def _by_forward_passes(function: Any, x: Array) -> Array:
+    return jax.jacfwd(function)(x).T
+
+
+def _by_reverse_passes(function: Any, x: Array) -> Array:
+    residuals, pull_back = jax.vjp(function, x)
+    numbers = jnp.arange(residuals.size)
+    row = lambda number: pull_back((numbers == number).astype(residuals.dtype))[0]
+    try:
+        return lax.map(row, numbers, batch_size=_ROWS_AT_ONCE).T
+    except NotImplementedError:  # a callback without a rule for `vmap`
+        return lax.map(row, numbers).T
+
+
+def _fill_gaps(leaf: Any) -> Array | None:
+    """An array with its NaN replaced by one of its own entries; None if it can have none."""
+    if not np.size(leaf) > 1 or not jnp.issubdtype(leaf.dtype, jnp.inexact):
+        return None
+    gaps = jnp.isnan(leaf)
+    return jnp.where(gaps, lax.stop_gradient(jnp.ravel(leaf)[jnp.argmin(gaps)]), leaf)
+
+
+def _read_output(output: Any, has_aux: bool) -> tuple[Array, Any]:
+    """The residuals as one real vector, in which a complex leaf counts twice, and aux."""
+    aux, parts = None, []
+    if has_aux:
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            raise TypeError("With `has_aux=True`, `residuals` must return a pair (residuals, aux).")
+        output, aux = output
+    for leaf in jax.tree.leaves(output):
+        if is_table(leaf) or np.ma.isMaskedArray(leaf):
+            leaf = read_array(leaf, "residuals")
+        kind = (
+            jnp.result_type(leaf) if is_array(leaf) or isinstance(leaf, float | complex) else None
+        )
+        if kind is None or not jnp.issubdtype(kind, jnp.inexact):
+            found = type(leaf).__name__ if kind is None else f"dtype {kind}"
+            raise TypeError(f"`residuals` must return real or complex floats, got {found}.")
+        flat = jnp.ravel(jnp.asarray(leaf))
+        parts += [flat.real, flat.imag] if jnp.iscomplexobj(flat) else [flat]
+    if not sum(part.size for part in parts):
+        raise ValueError("`residuals` must return at least one number.")
+    dtype = np.float64 if any(part.dtype == np.float64 for part in parts) else np.float32
+    return jnp.concatenate([part.astype(dtype) for part in parts]), aux
