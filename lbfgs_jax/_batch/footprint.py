@@ -18,7 +18,10 @@ def own_bytes(batch: Batch, one: Problem) -> int:
 
 
 def state_bytes(plan: Plan, one: Problem) -> int:
-    return count_bytes(compiled(Plan.begin, plan).eval_shape(one))
+    """With the Jacobian, where each evaluation makes one."""
+    objective: Any = plan.objective
+    jacobian = plan.has_model and objective.count * count_bytes(objective.layout.describe())
+    return count_bytes(compiled(Plan.begin, plan).eval_shape(one)) + jacobian
 
 
 def power_of_two(at_most: int) -> int:

@@ -271,3 +271,10 @@ def test_vmap_on_an_accelerator():
 def test_bad_input_is_named(given, name):
     with pytest.raises((TypeError, ValueError), match=f"`{name}"):
         lj.least_squares(**{"residuals": lambda p: p - 1, "x0": START, **given})
+
+
+def test_memory_follows_the_lanes_and_the_lanes_the_jacobian():
+    t = np.linspace(0, 5, 10**5)
+    solve = lambda x0: lj.least_squares_batch(lambda p: decay(p, t) - t, x0, covariance=True)
+    program = jax.jit(solve).lower(np.ones((1000, 3))).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 10 * 3 * t.nbytes

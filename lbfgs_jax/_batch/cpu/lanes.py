@@ -66,6 +66,8 @@ def choose_lanes(footprint: Footprint) -> int:
 
 def choose_window(plan: Plan, footprint: Footprint, lanes: int) -> int:
     """How many problems one compiled chunk holds."""
-    problem_bytes = footprint.own_bytes + 2 * count_bytes(plan.machine.layout.describe())
+    layout = plan.machine.layout
+    vectors = 2 + (layout.size if plan.annotate else 0)  # in a result, which may hold a covariance
+    problem_bytes = footprint.own_bytes + vectors * count_bytes(layout.describe())
     capacity = min(_WINDOW_PROBLEMS, _WINDOW_BYTES // problem_bytes)
     return max(capacity, 1 if lanes == 1 else lanes * PROBLEMS_PER_LANE)
