@@ -11,12 +11,32 @@ gc.set_threshold(100_000)
 
 # These always meet the machine code that users get. Saved states are compared across processes.
 ALWAYS_OPTIMISED = ["batch", "contract_inputs", "examples", "rewrite", "saving", "vectors"]
+# One for each frame, and `auto`. The others keep their own files, and the bad inputs in float32.
+CORE_METHODS = ["auto", "lbfgs", "lbfgsb", "lsr1", "sqp"]
+SHARED_BY_METHODS = (
+    "contract_inputs contract_transforms derivatives linear_constraints units".split()
+)
 
 
 def pytest_addoption(parser):
     parser.addoption(
         "--quick-compile", action="store_true", help="skip LLVM's optimisations in most test files"
     )
+    parser.addoption(
+        "--core-methods", action="store_true", help="run the slowest shared tests on fewer methods"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_kept(item):
+        params = getattr(getattr(item, "callspec", None), "params", {})
+        is_shared = item.path.stem.removeprefix("test_") in SHARED_BY_METHODS
+        is_core = params.get("method", "auto") in CORE_METHODS
+        return is_core or not is_shared or params.get("dtype") == "float32"
+
+    if config.getoption("core_methods"):
+        config.hook.pytest_deselected(items=[item for item in items if not is_kept(item)])
+        items[:] = filter(is_kept, items)
 
 
 @pytest.fixture(autouse=True, scope="module")

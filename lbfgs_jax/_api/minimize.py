@@ -101,7 +101,7 @@ def minimize_batch(
 
     Example:
         >>> fun = lambda x, target: (x - target) ** 2
-        >>> result = minimize_batch(fun, 0.0, args=np.arange(3.0), in_axes=(None, 0))
+        >>> result = minimize_batch(fun, 0.0, args=jnp.arange(3.0), in_axes=(None, 0))
         >>> result.x.round(3).tolist()
         [0.0, 1.0, 2.0]
     """

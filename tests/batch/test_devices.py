@@ -40,7 +40,9 @@ def outputs_of(*processes):
 
 def test_four_virtual_devices():
     (output,) = outputs_of(
-        launch("-m", "pytest", "-q", "tests/support/on_four_devices.py", devices=4)
+        launch(
+            "-m", "pytest", "-q", "--quick-compile", "tests/support/on_four_devices.py", devices=4
+        )
     )
     assert " passed" in output
 
