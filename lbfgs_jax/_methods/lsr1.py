@@ -199,4 +199,4 @@ def _apply_pairs(
         return hessian, unused, jnp.where(applied, unused, untried & (ages != age))
 
     start = Hessian.identity(steps.shape[1], initial), ages < count, ages < count
-    return while_usually(size + 2, lambda carry: jnp.any(carry[2]), try_oldest, start)[0]
+    return while_usually(size, lambda carry: jnp.any(carry[2]), try_oldest, start)[0]
