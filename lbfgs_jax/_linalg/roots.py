@@ -23,6 +23,10 @@ class Conjugates(NamedTuple):
     def times(self, vector: Array) -> Array:
         return dot(self.weights * dot(self.directions, vector), self.directions)
 
+    def between(self, left: Array, right: Array) -> Array:
+        """The bilinear form on each row of `left` and the same row of `right`."""
+        return dot(dot(left, self.directions.T) * dot(right, self.directions.T), self.weights)
+
     @property
     def variances(self) -> Array:
         """The diagonal of the inverse."""

@@ -21,6 +21,7 @@ from jax import Array, lax
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.cholesky import solve_gram
 from lbfgs_jax._linalg.platform import either_form
+from lbfgs_jax._linalg.roots import Conjugates
 from lbfgs_jax._linalg.vectors import dot
 
 # Up to this many variables they are handled one at a time: sorts and matrix products
@@ -35,20 +36,6 @@ def block_size(basis: Array) -> int:
     """How many variables to treat at once, at O(m^2) each, for O(mn) in all."""
     rows, size = basis.shape
     return 1 if size <= _FEW_VARIABLES else max(size // rows, 2)
-
-
-class Inverse(NamedTuple):
-    """The inverse of a symmetric matrix, as `rows.T @ diag(weights) @ rows`."""
-
-    rows: Array
-    weights: Array
-
-    def times(self, vector: Array) -> Array:
-        return dot(self.weights * dot(self.rows, vector), self.rows)
-
-    def between(self, left: Array, right: Array) -> Array:
-        """The bilinear form on each row of `left` and the same row of `right`."""
-        return dot(dot(left, self.rows.T) * dot(right, self.rows.T), self.weights)
 
 
 class FactoredModel(NamedTuple):
@@ -158,7 +145,7 @@ class CompactModel(NamedTuple):
     """B = I - WᵀMW, where W is `basis`: the m gradient changes above the m steps."""
 
     basis: Array
-    middle: Inverse
+    middle: Conjugates
     softness: Array  # 1 / stiffness: the paper's D in our units
     newer: Array  # whether pair i came after pair j
 
@@ -187,7 +174,9 @@ def compact_model(basis: Array, stiffness: Array, count: Array, products: Produc
 Model = FactoredModel | CompactModel
 
 
-def _invert_saddle(over_free: Array, over_active: Array, softness: Array, newer: Array) -> Inverse:
+def _invert_saddle(
+    over_free: Array, over_active: Array, softness: Array, newer: Array
+) -> Conjugates:
     """Invert K = M⁻¹ - W_F W_Fᵀ, which is M⁻¹ itself when no variable is free.
 
     K is negative definite in the gradient changes and its Schur complement is positive
@@ -219,4 +208,4 @@ def _invert_saddle(over_free: Array, over_active: Array, softness: Array, newer:
     summed = jnp.abs(jnp.sum(saddle * identity, axis=0))
     start = saddle, identity, jnp.zeros_like(summed), summed
     _, rows, weights, _ = lax.fori_loop(0, 2 * memory, eliminate, start)
-    return Inverse(rows, weights)
+    return Conjugates(rows, weights)
