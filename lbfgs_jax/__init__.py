@@ -16,6 +16,7 @@ from lbfgs_jax._methods.lsr1 import LSR1
 from lbfgs_jax._methods.projective import Projective
 from lbfgs_jax._methods.sqp import SQP
 from lbfgs_jax._methods.sr1 import SR1
+from lbfgs_jax._methods.ssbroyden import SSBroyden
 from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.solver import Solver
 
@@ -33,6 +34,7 @@ __all__ = [
     "LinearConstraint",
     "Projective",
     "Result",
+    "SSBroyden",
     "Solver",
     "Status",
     "as_optax",

@@ -60,10 +60,11 @@ def warn_caller(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def check_dense(method: str, size: int) -> None:
+def check_dense(method: str, size: int, largest: int = _LARGEST_DENSE) -> None:
     """Refuse a problem whose n x n matrix would exhaust memory."""
-    if size > _LARGEST_DENSE:
+    if size > largest:
         raise ValueError(
             f"`method` {method!r} keeps an n x n matrix, and `x0` has {size} entries; the limit "
-            f"is {_LARGEST_DENSE}. Use a limited-memory method such as 'lbfgs'."
+            f"is {largest}. Use a limited-memory method: 'lbfgs', 'corrected', 'projective', "
+            "'invariant', 'lsr1' or 'lbfgsb'."
         )

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from lbfgs_jax._problem.leaves import map_arrays
 from lbfgs_jax._tracing import is_traced
 
 _MOST_LISTED = 50  # parameters, in a printed result
@@ -92,7 +93,8 @@ class Result:
     Attributes:
         x: The last accepted point, with the structure and dtypes of `x0`.
         fun: The objective at `x`.
-        grad: Its gradient at `x`, as `jax.grad` gives it.
+        grad: Its gradient at `x`, as `jax.grad` gives it. It is zero for a fixed variable, and None
+            for a leaf that cannot vary; so are `stderr` and the multipliers of bounds.
         aux: The objective's second output at `x`, with `has_aux`.
         status: A `Status`, as an integer array.
         success: Whether `x` is a solution by the caller's tolerances.
@@ -130,7 +132,7 @@ class Result:
             except IndexError as error:
                 raise IndexError(f"`index` does not fit the batch: {error}") from None
             index = picked
-        return jax.tree.map(lambda rows: rows[index], self)
+        return map_arrays(lambda arrays: [rows[index] for rows in arrays], self)
 
     @property
     def message(self) -> str:
@@ -154,7 +156,7 @@ class Result:
 
     def _describe_one(self) -> list[str]:
         with np.printoptions(precision=6, threshold=8, edgeitems=3):
-            x = str(jax.tree.map(lambda a: np.asarray(a) if _is_readable(a) else a, self.x))
+            x = str(jax.tree.map(lambda a: np.asarray(a) if _is_numeric(a) else a, self.x))
         return [
             f"Result: {Status(int(self.status)).name}, success={bool(self.success)}",
             self.message,
@@ -165,14 +167,14 @@ class Result:
 
     def _list_parameters(self) -> list[str]:
         """Each with its error, if there are errors."""
-        if self.stderr is None or not all(
-            map(_is_readable, jax.tree.leaves((self.x, self.stderr)))
-        ):
+        listed, leaves = jax.tree.leaves_with_path(self.stderr), jax.tree.leaves_with_path(self.x)
+        if not listed or not all(_is_readable(errors) for _, errors in listed):
             return []
-        rows = []
-        for (path, leaf), errors in zip(
-            jax.tree.leaves_with_path(self.x), jax.tree.leaves(self.stderr)
-        ):
+        rows, by_path = [], dict(leaves)
+        for path, errors in listed:
+            leaf = by_path[path]
+            if isinstance(leaf, jax.Array) and not _is_readable(leaf):
+                return []
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
             for (place, value), error in zip(
                 np.ndenumerate(leaf), np.ravel(errors)[: _MOST_LISTED + 1]
@@ -191,6 +193,22 @@ class Result:
             lines += self.message.splitlines()
             lines.append(f"nfev: mean {nfev.mean():.1f}, most {nfev.max()}")
         return lines
+
+
+jax.export.register_pytree_node_serialization(
+    Result,
+    serialized_name="lbfgs_jax.Result",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: (),
+)
+for _kind in (History, Multipliers):
+    jax.export.register_namedtuple_serialization(
+        _kind, serialized_name=f"lbfgs_jax.{_kind.__name__}"
+    )
+
+
+def _is_numeric(value: Any) -> bool:
+    return _is_readable(value) and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def _is_readable(value: Any) -> bool:

@@ -16,12 +16,16 @@ from lbfgs_jax._checks import check_count, check_flag
 from lbfgs_jax._implicit.covariance import check_size
 from lbfgs_jax._implicit.rule import add_covariance, solve
 from lbfgs_jax._problem.backend import check_transfers, place
-from lbfgs_jax._problem.layout import Layout, read_start
+from lbfgs_jax._problem.carried import Split, of_free, split_start
+from lbfgs_jax._problem.layout import Layout
+from lbfgs_jax._problem.leaves import Start, read_start
 from lbfgs_jax._problem.objective import Objective, read_args, trace_objective
 from lbfgs_jax._problem.snapshot import call_on_snapshot, is_eager
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.options import Options
+from lbfgs_jax._solver.rejoin import rejoin
 from lbfgs_jax._solver.run import Plan, Problem
+from lbfgs_jax._solver.tolerances import Tolerances
 from lbfgs_jax._solver.x_scale import batched_x_scale, read_x_scale
 
 
@@ -52,17 +56,14 @@ class Goal:
 def solve_one(
     goal: Goal, x0: Any, args: Any, options: Options, callback: Any, progress: bool
 ) -> Result:
-    check_flag("progress", progress)
-    x0, args = read_start(x0), read_args(args)
-    unbatched = [False] * len(jax.tree.leaves((x0, args)))
-    job, problem = _set_up(goal, x0, args, options, unbatched, None)
-    bar = Bar("iteration") if progress else None
-    return _run(job, problem, options.backend, make_observer(callback, bar), bar)
+    start, args = read_start(x0), read_args(args)
+    unbatched = [False] * len(jax.tree.leaves((start.tree, args)))
+    return _solve(goal, start, args, unbatched, None, options, callback, progress)
 
 
 def solve_many(
     goal: Goal,
-    x0: Any,
+    start: Start,
     args: tuple[Any, ...],
     batched: list[bool],
     size: int,
@@ -71,58 +72,80 @@ def solve_many(
     progress: bool = False,
     **options: Any,
 ) -> Result:
-    """The arguments from `x0` to `size` are as `read_axes` gives them."""
+    """The arguments from `start` to `size` are as `read_axes` gives them."""
     if lanes is not None:
         check_count("lanes", lanes)
-    check_flag("progress", progress)
     checked = Options.by_name(options)
-    job, problem = _set_up(goal, x0, args, checked, batched, size)
-    bar = Bar("problem", size) if progress else None
-    job = dataclasses.replace(
-        job, lanes=lanes and int(lanes), on_solved=bar.advance if bar else None
-    )
-    return _run(job, problem, checked.backend, make_observer(callback, None), bar)
+    return _solve(goal, start, args, batched, size, checked, callback, progress, lanes)
+
+
+def _solve(
+    goal: Goal,
+    start: Start,
+    args: tuple[Any, ...],
+    batched: list[bool],
+    size: int | None,
+    options: Options,
+    callback: Any,
+    progress: bool,
+    lanes: int | None = None,
+) -> Result:
+    """`batched` marks the leaves of `(x0, args)` that lead with a batch axis of `size`."""
+    check_flag("progress", progress)
+    count = len(start.roles)
+    split = split_start(start, options.fixed, batched[:count], size)
+    job, problem = _set_up(goal, split, args, options, batched[count:], size, callback is not None)
+    bar = Bar("iteration" if size is None else "problem", size) if progress else None
+    observer = make_observer(callback, bar if size is None else None)
+    if size is not None:
+        on_solved = bar.advance if bar else None
+        job = dataclasses.replace(job, lanes=lanes and int(lanes), on_solved=on_solved)
+    run = lambda problem: _place_and_solve(job, problem, options.backend, observer)
+    try:
+        with jax.transfer_guard("allow"):  # tolerances and windows are no transfers of the caller's
+            # A callback may write to the inputs while the call still reads them.
+            result = call_on_snapshot(run, problem, must_copy=observer is not None)
+            return rejoin(result, split.carried)
+    finally:
+        if bar is not None:
+            bar.close()
 
 
 def _set_up(
     goal: Goal,
-    x0: Any,
+    split: Split,
     args: tuple[Any, ...],
     options: Options,
-    batched: list[bool],
+    arg_varies: list[bool],
     size: int | None,
+    has_callback: bool,
 ) -> tuple[Job, Problem]:
-    """`batched` marks the leaves of `(x0, args)` that lead with a batch axis of `size`."""
-    starts, structure = jax.tree.flatten(x0)
-    start_varies, arg_varies = batched[: len(starts)], batched[len(starts) :]
-    one = (jax.ShapeDtypeStruct(a.shape[own:], a.dtype) for a, own in zip(starts, start_varies))
-    layout = Layout.of(structure.unflatten(one))
+    x0, carried, layout = split
+    if carried is not None:
+        goal = dataclasses.replace(goal, fun=of_free(goal.fun, options.value_and_grad))
+        args, arg_varies = (*args, carried), arg_varies + carried.batched()
+        if options.covariance:
+            check_size(layout, size or 1, reported=carried.whole.size)
     objective, data = goal.trace(layout, args, arg_varies, options, size)
-    machine, limits, tolerances = options.set_up(
-        layout, objective.resolution, size, is_stored=False
-    )
-    x_scale = read_x_scale(options.x_scale, layout, size)
-    problem = Problem(x0, data, limits, tolerances, x_scale)
+    machine, limits, tolerances = options.set_up(layout, objective.resolution, size, False, carried)
+    x_scale = read_x_scale(options.x_scale, layout, size, carried)
+    shown = carried if has_callback else None
+    problem = Problem(x0, data, limits, tolerances, x_scale, shown)
     if options.backend is None:
         check_transfers((x0, args))
 
     batch = Batch.single(problem)
     if size is not None:
-        data_varies = objective.batched(data)
-        varies = start_varies, data_varies, limits.batched(layout), [False] * len(tolerances)
-        batch = batch.nest(size, jax.tree.leaves((varies, batched_x_scale(x_scale, layout))))
+        varies = Problem(
+            split.batched(),
+            objective.batched(data),
+            limits.batched(layout),
+            Tolerances(*(np.ndim(number) > 0 for number in tolerances)),
+            batched_x_scale(x_scale, layout),
+            shown and shown.batched(),
+        )
+        batch = batch.nest(size, jax.tree.leaves(varies))
     return goal.refine(Job(Plan(machine, objective), batch), options), problem
-
-
-def _run(job: Job, problem: Problem, backend: Any, observer: Any, bar: Bar | None) -> Result:
-    run = lambda problem: _place_and_solve(job, problem, backend, observer)
-    try:
-        with jax.transfer_guard("allow"):  # tolerances and windows are no transfers of the caller's
-            # A callback may write to the inputs while the call still reads them.
-            return call_on_snapshot(run, problem, must_copy=observer is not None)
-    finally:
-        if bar is not None:
-            bar.close()
 
 
 def _place_and_solve(job: Job, problem: Problem, backend: Any, observer: Any) -> Result:

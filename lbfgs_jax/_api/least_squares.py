@@ -15,7 +15,8 @@ from lbfgs_jax._methods.levenberg_marquardt import LevenbergMarquardt
 from lbfgs_jax._problem import losses
 from lbfgs_jax._problem.arrays import is_array
 from lbfgs_jax._problem.axes import read_axes
-from lbfgs_jax._problem.layout import Layout, read_start
+from lbfgs_jax._problem.layout import Layout
+from lbfgs_jax._problem.leaves import read_start
 from lbfgs_jax._problem.objective import read_args
 from lbfgs_jax._problem.residuals import SumOfSquares, trace_residuals
 from lbfgs_jax._result import Result

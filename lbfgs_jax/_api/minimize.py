@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+from jax import Array
 
 from lbfgs_jax._api.call import Goal, solve_many, solve_one
 from lbfgs_jax._frames.protocol import Method
 from lbfgs_jax._problem.axes import read_axes
-from lbfgs_jax._problem.layout import read_start
+from lbfgs_jax._problem.leaves import map_arrays, read_start
 from lbfgs_jax._problem.objective import read_args
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.options import Options
@@ -36,17 +36,20 @@ def minimize(
     progress: bool = False,
     backend: Any = None,
     x_scale: Any = None,
+    fixed: Any = None,
     covariance: bool = False,
 ) -> Result:
     """Minimise `fun(x, *args)` from `x0`. Works under `jit`, `vmap` and `grad`.
 
     Args:
         fun: Returns a real scalar.
-        x0: A pytree of real or complex arrays, or a list of numbers.
+        x0: A pytree of real or complex arrays, such as an Equinox or NNX module, or a list of
+            numbers. Functions, strings, booleans and keys in it are carried unchanged.
         args: Further arguments of `fun`; a non-tuple is one argument. Arrays, Python floats
             and whatever has `__array__` are data, and the rest is static.
         method: A name, or an object such as `LBFGS(memory=5)`.
-        bounds: `Bounds`, SciPy's `Bounds`, a list of `(min, max)` tuples, or `(lower, upper)`.
+        bounds: `Bounds`, SciPy's `Bounds`, `(lower, upper)`, or `(min, max)` tuples in a list or
+            by name.
         constraints: A `LinearConstraint`, SciPy's, or a list of them, over the flattened `x`.
         gtol: Stop when no entry of the (projected) gradient exceeds this. By default a run
             must reach 1e-8 in float64 and 1e-5 in float32, or as near as the dtype allows, and
@@ -64,6 +67,8 @@ def minimize(
         backend: "cpu", "gpu", "tpu", a device or a `Mesh`. None follows the inputs.
         x_scale: The typical size of each variable: a scalar, or a pytree prefix of `x0`. It
             replaces the solver's own estimate, and is a diagonal preconditioner at any size.
+        fixed: True for each leaf or entry that is to stay as it is: a pytree prefix of `x0`, in
+            which a dictionary may leave keys out.
         covariance: Add `Result.covariance`, the inverse of the true Hessian, and `Result.stderr`.
             They are the errors of `x` where `fun` is a negative log-likelihood.
 
@@ -74,7 +79,7 @@ def minimize(
     """
     options = Options(
         method, bounds, constraints, gtol, ftol, xtol, max_iterations, max_evaluations,
-        has_aux, value_and_grad, history, backend, x_scale, covariance,
+        has_aux, value_and_grad, history, backend, x_scale, covariance, fixed,
     )  # fmt: skip
     return solve_one(Goal(fun), x0, args, options, callback, progress)
 
@@ -96,8 +101,9 @@ def minimize_batch(
         args: Further arguments of `fun`.
         in_axes: As in `jax.vmap`, over `(x0, *args)`; None marks what the batch shares.
         lanes: How many problems are in flight on each device or CPU core. None chooses.
-        **options: Those of `minimize`. Limits broadcast against the batch, the progress bar
-            counts problems, and a callback sees the problems one after another.
+        **options: Those of `minimize`. Limits broadcast against the batch, and each problem may
+            have its own tolerances and budgets. The progress bar counts problems, and a callback
+            sees the problems one after another.
 
     Example:
         >>> fun = lambda x, target: (x - target) ** 2
@@ -129,14 +135,15 @@ def multistart(
     """
     args = read_args(args)
     in_axes = (0, *[None] * len(args))
-    starts, args, batched, size = read_axes(read_start(starts, "starts"), args, in_axes, "starts")
+    starts, args, batched, size = read_axes(read_start(starts, "starts"), args, in_axes)
     if size == 0:
         raise ValueError("`starts` is empty: it must hold at least one start.")
     results = solve_many(Goal(fun), starts, args, batched, size, lanes, **options)
-    return call_compiled(_best, (), 0, results)
+    pick = lambda arrays: call_compiled(_best, (), 0, results.success, results.fun, arrays)
+    return map_arrays(pick, results)
 
 
-def _best(results: Result) -> Result:
-    eligible = (results.success | ~jnp.any(results.success)) & jnp.isfinite(results.fun)
-    best = jnp.argmin(jnp.where(eligible, results.fun, jnp.inf))
-    return jax.tree.map(lambda rows: rows[best], results)
+def _best(success: Array, values: Array, arrays: list[Array]) -> list[Array]:
+    eligible = (success | ~jnp.any(success)) & jnp.isfinite(values)
+    best = jnp.argmin(jnp.where(eligible, values, jnp.inf))
+    return [rows[best] for rows in arrays]

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from lbfgs_jax._result import Result, Status
+from lbfgs_jax._solver.rejoin import rejoin
 from lbfgs_jax._solver.run import Plan, Problem, compiled, stop_if
 
 
@@ -37,16 +38,16 @@ class Bar:
             self._bar = None
 
 
-def make_observer(callback: Any, bar: Bar | None) -> Callable[[Result], Any] | None:
+def make_observer(callback: Any, bar: Bar | None) -> Callable[..., Any] | None:
     """The function that hears of each iteration, and says whether to stop."""
     if callback is None and bar is None:
         return None
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be callable, got {callback!r}.")
 
-    def observe(result: Result) -> Any:
+    def observe(result: Result, carried: Any) -> Any:
         try:
-            stop = callback is not None and bool(callback(result))
+            stop = callback is not None and bool(callback(rejoin(result, carried)))
         except StopIteration:
             stop = True
         if bar is not None:
@@ -59,7 +60,7 @@ def make_observer(callback: Any, bar: Bar | None) -> Callable[[Result], Any] | N
     return observe
 
 
-def solve_observed(plan: Plan, problem: Problem, observe: Callable[[Result], Any]) -> Result:
+def solve_observed(plan: Plan, problem: Problem, observe: Callable[..., Any]) -> Result:
     """Solve one problem from a Python loop: a new callback compiles nothing, and may raise."""
     problem = jax.device_put(problem)
     iterate, finish = compiled(Plan.iterate, plan), compiled(Plan.finish, plan)
@@ -67,7 +68,7 @@ def solve_observed(plan: Plan, problem: Problem, observe: Callable[[Result], Any
     while int(run.state.status) == Status.RUNNING:
         run = iterate(run, problem)
         result = finish(run, problem)
-        if int(result.nit) > iterations and observe(result):
+        if int(result.nit) > iterations and observe(result, problem.carried):
             run = stop_if(True, run)
         iterations = int(result.nit)
     return finish(run, problem)

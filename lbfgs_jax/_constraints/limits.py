@@ -1,7 +1,7 @@
 """Reading `bounds=` and `constraints=` in every spelling."""
 
 import dataclasses
-import numbers
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._problem.arrays import is_array, is_table, read_array
 from lbfgs_jax._problem.layout import Layout
+from lbfgs_jax._problem.per_leaf import as_real, fit_shape, per_leaf
 from lbfgs_jax._tracing import is_traced
 
 
@@ -19,8 +20,8 @@ from lbfgs_jax._tracing import is_traced
 class Bounds:
     """`lower <= x <= upper`.
 
-    Each side is None, a scalar, an array, or a pytree that is a prefix of `x0`. In a batch,
-    limits broadcast against the batch by NumPy's rules.
+    Each side is None, a scalar, an array, or a pytree that is a prefix of `x0`; a dictionary
+    may leave keys out. In a batch, limits broadcast against the batch by NumPy's rules.
     """
 
     lower: Any = None
@@ -97,6 +98,10 @@ def _read_bounds(bounds: Any, layout: Layout, batch: int | None) -> tuple[tuple[
 def _split_sides(bounds: Any) -> tuple[Any, Any]:
     if isinstance(bounds, Bounds):
         return bounds.lower, bounds.upper
+    if isinstance(bounds, Mapping):
+        pairs = {key: (None, None) if b is None else _split_sides(b) for key, b in bounds.items()}
+        lower, upper = ({key: pair[side] for key, pair in pairs.items()} for side in (0, 1))
+        return lower, upper
     if hasattr(bounds, "lb") and hasattr(bounds, "ub") and not hasattr(bounds, "A"):
         # SciPy stores a scalar limit as an array of one entry.
         lower, upper = (np.squeeze(s) if np.size(s) == 1 else s for s in (bounds.lb, bounds.ub))
@@ -105,8 +110,8 @@ def _split_sides(bounds: Any) -> tuple[Any, Any]:
         bounds = read_array(bounds, "bounds")
     if not (isinstance(bounds, list | tuple) or (is_array(bounds) and bounds.ndim)):
         raise TypeError(
-            "`bounds` must be `Bounds(lower, upper)`, a tuple (lower, upper) or a list of "
-            f"(min, max) tuples, got {type(bounds).__name__}."
+            "`bounds` must be `Bounds(lower, upper)`, a tuple (lower, upper), or a list or "
+            f"dictionary of (min, max) tuples, got {type(bounds).__name__}."
         )
     items = list(bounds)
     are_pairs = bool(items) and all(map(_has_two_entries, items))
@@ -127,83 +132,6 @@ def _split_sides(bounds: Any) -> tuple[Any, Any]:
 
 def _has_two_entries(item: Any) -> bool:
     return item.shape == (2,) if is_array(item) else type(item) in (list, tuple) and len(item) == 2
-
-
-def _is_scalar(item: Any) -> bool:
-    return item is None or isinstance(item, numbers.Number) or (is_array(item) and not item.ndim)
-
-
-def per_leaf(side: Any, missing: float, layout: Layout, batch: int | None, name: str) -> list[Any]:
-    """A side of the bounds, or an option spelled like one, as an array for each leaf of x."""
-    if is_table(side):
-        side = _read_table(side, layout.describe(), name)
-    is_one_array = jax.tree_util.treedef_is_leaf(layout.tree)
-    is_flat_list = type(side) is list and len(side) == layout.size and all(map(_is_scalar, side))
-    if is_one_array or is_flat_list or is_array(side) or _is_scalar(side):
-        array = _as_array(side, missing, name)
-        spans_x = array.shape[-1:] == (layout.size,) and array.ndim <= (1 if batch is None else 2)
-        if spans_x and not (is_one_array and layout.shapes[0][-1:] == (layout.size,)):
-            parts = zip(layout.split(array), layout.shapes)
-            leaves = [part.reshape(array.shape[:-1] + shape) for part, shape in parts]
-        else:
-            leaves = [array] * len(layout.shapes)
-    else:
-        leaves = _match_prefix(side, missing, layout, name)
-    return [_fit(leaf, shape, batch, name) for leaf, shape in zip(leaves, layout.shapes)]
-
-
-def _read_table(side: Any, x0: Any, name: str) -> Any:
-    """Labels that name the keys of `x0` are followed: JAX orders those keys alphabetically."""
-    labels = list(side.keys()) if hasattr(side, "keys") else []
-    if isinstance(x0, dict) and any(isinstance(label, str) and label in x0 for label in labels):
-        return {label: side[label] for label in labels}
-    return read_array(side, name)
-
-
-def _match_prefix(side: Any, missing: float, layout: Layout, name: str) -> list[Any]:
-    leaves: list[Any] = []
-
-    def add(node: Any, subtree: Any) -> None:
-        count = len(jax.tree.leaves(subtree))
-        node = _read_table(node, subtree, name) if is_table(node) else node
-        if _is_scalar(node) or is_array(node) or isinstance(subtree, jax.ShapeDtypeStruct):
-            leaves.extend([_as_array(node, missing, name)] * count)
-            return
-        children = lambda tree: jax.tree.flatten(tree, is_leaf=lambda child: child is not tree)
-        (nodes, given), (subtrees, wanted) = children(node), children(subtree)
-        if given != wanted:
-            raise ValueError(f"`{name}` must match the structure of `x0`, {wanted}, got {given}.")
-        for pair in zip(nodes, subtrees):
-            add(*pair)
-
-    add(side, layout.describe())
-    return leaves
-
-
-def _as_array(value: Any, missing: float, name: str) -> Any:
-    """A real array, on the host unless it came from JAX. None stands for `missing`."""
-    if isinstance(value, list | tuple):
-        items = [_as_array(item, missing, name) for item in value]
-        if len({item.shape for item in items}) > 1:
-            raise ValueError(f"`{name}` has a list whose entries differ in shape.")
-        return (jnp if is_traced(items) else np).asarray(items)
-    value = read_array(missing if value is None else value, name)
-    if jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise TypeError(f"`{name}` must hold real numbers shaped like the problem, got {value!r}.")
-    return value
-
-
-def _fit(array: Any, shape: tuple[int, ...], batch: int | None, name: str) -> Any:
-    """Check that `array` broadcasts to `shape`; it keeps a batch axis only if that is whole."""
-    target = shape if batch is None else (batch, *shape)
-    matches = all(have in (1, want) for have, want in zip(array.shape[::-1], target[::-1]))
-    if array.shape == (1,) and not shape and batch is None:
-        return array[0]
-    if array.ndim > len(target) or not matches:
-        raise ValueError(
-            f"`{name}` has a limit of shape {array.shape}, which does not broadcast to {target}."
-        )
-    return array[0] if array.ndim > len(shape) and array.shape[0] != batch else array
 
 
 def _is_known(*arrays: Any) -> bool:
@@ -252,7 +180,7 @@ def _read_block(constraint: Any, layout: Layout, batch: int | None) -> tuple[Any
             "`constraints` must be a `LinearConstraint(A, lower, upper)` or a list of them; "
             f"nonlinear constraints are not supported. Got {type(constraint).__name__}."
         )
-    A = _as_array(A.toarray() if hasattr(A, "toarray") else A, np.nan, "constraints")
+    A = as_real(A.toarray() if hasattr(A, "toarray") else A, np.nan, "constraints")
     A = A[None] if A.ndim == 1 else A
     if A.ndim == 3 and batch is not None and A.shape[0] == 1 != batch:
         A = A[0]
@@ -263,7 +191,7 @@ def _read_block(constraint: Any, layout: Layout, batch: int | None) -> tuple[Any
     if _is_known(A) and not np.isfinite(np.asarray(A)).all():
         raise ValueError("`A` in `constraints` has a NaN or infinite entry.")
     lower, upper = (
-        _fit(_as_array(side, missing, "constraints"), A.shape[-2:-1], batch, "constraints")
+        fit_shape(as_real(side, missing, "constraints"), A.shape[-2:-1], batch, "constraints")
         for side, missing in ((lower, -np.inf), (upper, np.inf))
     )
     _check_order(lower, upper, "constraints")

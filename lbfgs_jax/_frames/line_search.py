@@ -20,6 +20,16 @@ class LineSearchState(NamedTuple):
     search: wolfe.Search
 
 
+class Lesson(NamedTuple):
+    """What becomes of the memory before the next direction."""
+
+    pair: Pair
+    learns: Array  # from the pair
+    forgets: Array  # and begins again as `scale * I`
+    scale: Array
+    is_remeasured: Any = None  # the pair's change is not that from `grad_before` to the gradient
+
+
 @dataclasses.dataclass(frozen=True)
 class LineSearchMethod(Method):
     """A subclass supplies its memory: how to make, clear, update and apply it."""
@@ -57,6 +67,18 @@ class LineSearchMethod(Method):
         """The memory, a descent direction, and the longest feasible step along it."""
         return memory, -self.apply(memory, here.grad), jnp.inf
 
+    def learn(self, memory: Any, lesson: Lesson) -> Any:
+        learns = lesson.learns & self.can_learn_from(memory, lesson.pair)
+        memory = lax.cond(
+            learns, lambda old: self.update(old, lesson.pair), lambda old: old, memory
+        )
+        return lax.cond(lesson.forgets, self.clear, lambda old, _: old, memory, lesson.scale)
+
+    def precondition(self, memory: Any, lesson: Lesson, grad: Array) -> tuple[Any, Array]:
+        """`learn`, then `apply`. Some methods save work by doing both at once."""
+        memory = self.learn(memory, lesson)
+        return memory, self.apply(memory, grad)
+
     def point_at(self, memory: Any, x: Array, direction: Array, step: Array) -> Array:
         """The trial point. A constrained method may put it exactly on the bounds that it meets."""
         return x + step * direction
@@ -76,9 +98,7 @@ class LineSearchMethod(Method):
     ) -> tuple[LineSearchState, Array]:
         before, trial, here = turn.before, turn.trial, turn.here
         pair = self.measure(turn, state.search.step)
-        learns = turn.verdict.moved & self.can_learn_from(state.memory, pair)
-        memory = lax.cond(learns, lambda old: self.update(old, pair), lambda old: old, state.memory)
-        memory = lax.cond(turn.forget, self.clear, lambda old, _: old, memory, turn.scale)
+        memory = self.learn(state.memory, Lesson(pair, turn.verdict.moved, turn.forget, turn.scale))
         change, slope = trial.value - before.value, dot(trial.grad, state.direction)
 
         def new_search(memory: Any) -> LineSearchState:

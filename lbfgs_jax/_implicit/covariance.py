@@ -28,9 +28,11 @@ _DEPENDENT = 1e3  # roundings, within which a column of J counts as lying in the
 _INVOLVED = 30  # roundings, by which a variable must take part in such a dependence
 
 
-def check_size(layout: Layout, problems: int, residuals: int = 0) -> None:
+def check_size(layout: Layout, problems: int, residuals: int = 0, reported: int = 0) -> None:
+    """A result may have `reported` variables, with the fixed ones."""
     size, item = layout.size, layout.dtype.itemsize
     work = (_SQUARE_COPIES * size + _JACOBIAN_COPIES * residuals) * size * item
+    size = max(size, reported)
     results = problems * size * size * item
     if work > _MOST_WORK_BYTES or results > _MOST_RESULT_BYTES:
         raise ValueError(

@@ -4,7 +4,7 @@ It moves as the Lagrangian does with `x` and the multipliers held still. That ta
 solve, and only a first derivative of the objective.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from jax import Array
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._implicit.linear_solve import unless_failed
 from lbfgs_jax._implicit.motion import Motion
-from lbfgs_jax._implicit.reverse_only import moves, with_forward_mode
+from lbfgs_jax._implicit.one_mode import in_either_mode, moves
 from lbfgs_jax._implicit.system import gaps
 from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._problem.objective import Objective
@@ -37,7 +37,7 @@ def trace_slopes(
 
     Rules cannot key a compilation, but the gradient that they produce can.
     """
-    if objective.source is None:
+    if objective.source is None or objective.is_forward_only:
         return None, []
     source, avals = objective.source, [var.aval for var in objective.program.jaxpr.invars]
     first = len(avals) - len(source.jaxpr.invars)
@@ -85,15 +85,14 @@ def value_tangent(
 
     if slopes is None:
         # The gradient that comes with the value, or its aux, may have no derivative.
-        value = _in_either_mode(objective.program.first_output())
+        program = objective.program.first_output()
+        value = in_either_mode(program, program, objective.is_forward_only)
         change = differentiate(lambda _, data, __: value(*data, *leaves)[0])[1]
     else:
         data, dots = differentiate(lambda _, data, __: data)
-        gradients = _in_either_mode(slopes.program)(*constants, *data, *leaves)
+        gradients = in_either_mode(slopes.program, slopes.program, False)(
+            *constants, *data, *leaves
+        )
         change = sum(jnp.sum(g * dots[place]).real for g, place in zip(gradients, slopes.places))
     tangent = change.astype(x.dtype) + differentiate(prices)[1]
     return unless_failed(motion.is_solution, tangent, motion.touched)
-
-
-def _in_either_mode(program: Program) -> Callable[..., Any]:
-    return with_forward_mode(program) if program.has_reverse_rule else program

@@ -15,8 +15,8 @@ from lbfgs_jax._implicit import covariance
 from lbfgs_jax._implicit.envelope import Slopes, trace_slopes, value_tangent
 from lbfgs_jax._implicit.linear_solve import unless_failed
 from lbfgs_jax._implicit.motion import Motion
+from lbfgs_jax._implicit.one_mode import moves, zero_tangent
 from lbfgs_jax._implicit.refusal import NO_FIRST_DERIVATIVE, NO_SECOND_DERIVATIVE, refuse
-from lbfgs_jax._implicit.reverse_only import moves, zero_tangent
 from lbfgs_jax._implicit.tangent import solution_tangent
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.run import Plan, Problem, compiled
@@ -54,7 +54,7 @@ def _solve_with_tangent(job: Job, primals: Any, tangents: Any) -> tuple[Result, 
     # The solution depends on neither the start, the tolerances nor the scales.
     nothing = lambda tree: jax.tree.map(lambda _: None, tree)
     tangent = tangent._replace(x0=nothing(tangent.x0), tolerances=nothing(tangent.tolerances))
-    tangent = tangent._replace(x_scale=nothing(tangent.x_scale))
+    tangent = tangent._replace(x_scale=nothing(tangent.x_scale), carried=nothing(tangent.carried))
     moving = [leaf if moves(leaf) else None for leaf in _leaves_beside(problem, tangent)]
     fields = {}
     if any(leaf is not None for leaf in moving):

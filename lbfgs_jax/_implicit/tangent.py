@@ -14,7 +14,7 @@ from jax import Array, lax
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._implicit.linear_solve import solve_kkt
 from lbfgs_jax._implicit.motion import Motion
-from lbfgs_jax._implicit.reverse_only import with_forward_mode
+from lbfgs_jax._implicit.one_mode import in_either_mode
 from lbfgs_jax._implicit.system import Gradient, Parts, Solution, gaps
 from lbfgs_jax._linalg.vectors import dot, epsilon
 from lbfgs_jax._problem.objective import Objective
@@ -78,7 +78,7 @@ def find_gradient(
 
 
 def _in_either_mode(objective: Objective) -> Callable[..., Any]:
-    return with_forward_mode(objective) if objective.program.has_reverse_rule else objective
+    return in_either_mode(objective, objective.program, objective.is_forward_only)
 
 
 def _step_off_zeros(leaf: Array) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lbfgs_jax._problem.carried import Carried, of_free
 from lbfgs_jax._problem.jaxprs import constants, equations
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.objective import Objective, trace_objective
@@ -19,7 +20,7 @@ _SPREAD = np.uint32(0x9E3779B9)
 
 
 def trace_loss(
-    value_fn: Callable[..., Any], layout: Layout, extra: dict[str, Any]
+    value_fn: Callable[..., Any], layout: Layout, extra: dict[str, Any], carried: Carried | None
 ) -> tuple[Objective, list[Any]]:
     """Trace `value_fn` with the keywords that it takes. The rest are for others in a chain."""
     if not callable(value_fn):
@@ -29,7 +30,8 @@ def trace_loss(
         if all(parameter.kind != parameter.VAR_KEYWORD for parameter in parameters.values()):
             extra = {name: item for name, item in extra.items() if name in parameters}
     call = lambda params, keywords: value_fn(params, **keywords)
-    return trace_objective(call, layout, (extra,), has_aux=False, value_and_grad=False)
+    fun, args = (of_free(call), (extra, carried)) if carried else (call, (extra,))
+    return trace_objective(fun, layout, args, has_aux=False, value_and_grad=False)
 
 
 def fingerprint(objective: Objective, data: Sequence[Any]) -> Array:

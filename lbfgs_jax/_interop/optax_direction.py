@@ -8,18 +8,22 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from lbfgs_jax._checks import check_flag
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.line_search import LineSearchMethod
+from lbfgs_jax._frames.line_search import Lesson, LineSearchMethod
 from lbfgs_jax._frames.protocol import Method
 from lbfgs_jax._interop import loss
 from lbfgs_jax._interop.optax_step import restore
+from lbfgs_jax._interop.parameters import is_empty, like_params, split_params
 from lbfgs_jax._linalg.vectors import dot, norm, safe_divide
 from lbfgs_jax._matrices.pair import Pair
-from lbfgs_jax._problem.layout import Layout, read_start
+from lbfgs_jax._methods.lbfgs import LBFGS
+from lbfgs_jax._problem.carried import read_free
+from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.objective import Objective
-from lbfgs_jax._problem.snapshot import call_on_snapshot
-from lbfgs_jax._solver.choice import METHODS, choose_method
-from lbfgs_jax._solver.run import compiled
+from lbfgs_jax._problem.snapshot import copy_limits
+from lbfgs_jax._solver.choice import METHODS, choose_method, with_memory
+from lbfgs_jax._solver.run import call_compiled
 from lbfgs_jax._tracing import is_traced
 
 
@@ -33,7 +37,13 @@ class ScaleByState(NamedTuple):
     memory: tuple[Array, ...]  # the leaves of the method's curvature estimate
 
 
-def scale_by(method: str | Method = "lbfgs") -> optax.GradientTransformationExtraArgs:
+def scale_by(
+    method: str | Method = "lbfgs",
+    *,
+    memory_size: int | None = None,
+    scale_init_precond: bool = True,
+    fixed: Any = None,
+) -> optax.GradientTransformationExtraArgs:
     """Multiply gradients by the method's inverse Hessian, like `optax.scale_by_lbfgs()`.
 
     The result points uphill, so follow it with a negative scale or a learning rate. `update`
@@ -42,6 +52,9 @@ def scale_by(method: str | Method = "lbfgs") -> optax.GradientTransformationExtr
 
     Args:
         method: A line-search method, by name or as an object.
+        memory_size: The method's `memory`.
+        scale_init_precond: False starts L-BFGS from the identity, in place of a multiple of it.
+        fixed: The parameters that get no update, spelled as for `minimize`.
 
     Example:
         >>> import jax.numpy as jnp, optax
@@ -54,12 +67,16 @@ def scale_by(method: str | Method = "lbfgs") -> optax.GradientTransformationExtr
         >>> bool(jnp.abs(w).max() < 1e-5)
         True
     """
-    _choose(method, size=1)
+    check_flag("scale_init_precond", scale_init_precond)
+    if memory_size is not None:
+        method = with_memory(method, memory_size, "memory_size")
+    if type(_choose(method, size=1)) is not LBFGS and not scale_init_precond:
+        raise ValueError("`scale_init_precond=False` is for the method 'lbfgs' alone.")
+    fixed = copy_limits(fixed)
 
     def init(params: Any) -> ScaleByState:
-        params = read_start(params, "params")
-        layout = Layout.of(params, "params")
-        return compiled(_init, _choose(method, layout.size), layout)(params)
+        free, _, layout = split_params(params, fixed)
+        return call_compiled(_init, (_choose(method, layout.size), layout), layout.size, free)
 
     def update(
         updates: Any,
@@ -71,17 +88,20 @@ def scale_by(method: str | Method = "lbfgs") -> optax.GradientTransformationExtr
     ) -> tuple[Any, ScaleByState]:
         if params is None:
             raise TypeError("`update` needs `params`: call `update(grad, state, params)`.")
-        params = read_start(params, "params")
-        layout = Layout.of(params, "params")
+        if is_empty(params):
+            return updates, state._replace(count=optax.safe_increment(state.count))
+        free, carried, layout = split_params(params, fixed)
         objective: Objective | None = None
         data: list[Any] = []
         if value_fn is not None and not _is_masked(params):
             extra = {name: item for name, item in extra.items() if name not in ("value", "grad")}
-            objective, data = loss.trace_loss(value_fn, layout, extra)
-            if not is_traced((updates, state, params, data)):
+            objective, data = loss.trace_loss(value_fn, layout, extra, carried)
+            if not is_traced((updates, state, free, data)):
                 objective = objective.first_order()
-        apply = compiled(_update, _choose(method, layout.size), layout, objective)
-        return call_on_snapshot(apply, layout.read_like(updates, "updates"), state, params, data)
+        static = _choose(method, layout.size), layout, objective, bool(scale_init_precond)
+        inputs = read_free(layout, carried, updates, "updates"), state, free, data
+        directions, state = call_compiled(_update, static, layout.size, *inputs)
+        return like_params(directions, carried, params), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -113,6 +133,7 @@ def _update(
     method: LineSearchMethod,
     layout: Layout,
     objective: Objective | None,
+    is_scaled: bool,
     updates: Any,
     state: ScaleByState,
     params: Any,
@@ -123,7 +144,7 @@ def _update(
     memory = restore(state.memory, jax.eval_shape(method.empty_memory, x, Region()))
     is_first = state.count == 0
 
-    change, of_loss = grad - state.last_updates, jnp.uint32(0)
+    change, of_loss, is_remeasured = grad - state.last_updates, jnp.uint32(0), None
     if objective is not None:
         of_loss = loss.fingerprint(objective, data)
 
@@ -131,18 +152,22 @@ def _update(
             ends = lax.map(lambda x: objective(x, data)[1], jnp.stack([state.last_params, x]))
             return ends[1] - ends[0]
 
-        change = lax.cond(is_first | (of_loss == state.last_loss), lambda: change, measure)
+        is_remeasured = ~is_first & (of_loss != state.last_loss)
+        change = lax.cond(is_remeasured, measure, lambda: change)
 
     # The multiple of our last direction that the rest of the chain took. Only some methods use it.
     step, before = x - state.last_params, state.last_updates
     length = safe_divide(-dot(step, before), dot(before, method.apply(memory, before)))
     pair = Pair.of(step, change, before, length)
-    learns = ~is_first & pair.is_usable() & method.can_learn_from(memory, pair)
-    memory = lax.cond(learns, method.update, lambda old, _: old, memory, pair)
     # As in optax, the first direction is at most 1 long.
     first_scale = jnp.minimum(safe_divide(1.0, norm(grad), 1.0), 1)
-    memory = lax.cond(is_first, method.clear, lambda old, _: old, memory, first_scale)
+    lesson = Lesson(pair, ~is_first & pair.is_usable(), is_first, first_scale, is_remeasured)
+    if is_scaled:
+        memory, direction = method.precondition(memory, lesson, grad)
+    else:
+        memory = method.learn(memory, lesson)._replace(scale=jnp.ones_like(first_scale))
+        direction = method.apply(memory, grad)
 
     leaves = tuple(jax.tree.leaves(memory))
     new = ScaleByState(optax.safe_increment(state.count), x, grad, of_loss, leaves)
-    return layout.unflatten(method.apply(memory, grad)), new
+    return layout.unflatten(direction), new

@@ -1,5 +1,6 @@
 """`as_optax`: a whole iteration of any method as one optax update."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,19 +10,22 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from lbfgs_jax._constraints.limits import Limits
+from lbfgs_jax._constraints.limits import Bounds, Limits
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._frames.protocol import Method
 from lbfgs_jax._interop import loss
+from lbfgs_jax._interop.parameters import find_frozen, is_empty, like_params, split_params
 from lbfgs_jax._linalg.vectors import epsilon
-from lbfgs_jax._problem.layout import Layout, read_start
+from lbfgs_jax._problem.carried import read_free
+from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.objective import read_value
 from lbfgs_jax._problem.snapshot import copy_limits
+from lbfgs_jax._solver.choice import with_memory
 from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.run import Plan, Problem, call_compiled
 from lbfgs_jax._solver.state import State
-from lbfgs_jax._tracing import is_traced
+from lbfgs_jax._tracing import is_traced, select
 
 _RIGHT_CALL = """The search evaluates the loss itself, so call it like this:
 
@@ -46,7 +50,11 @@ class OptaxState(NamedTuple):
 
 
 def as_optax(
-    method: str | Method = "lbfgs", *, bounds: Any = None
+    method: str | Method = "lbfgs",
+    *,
+    memory_size: int | None = None,
+    bounds: Any = None,
+    fixed: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """A replacement for `optax.lbfgs()`: each update is one iteration, search included.
 
@@ -56,7 +64,9 @@ def as_optax(
 
     Args:
         method: A name or a method object. With `bounds`, "lbfgs" stands for "lbfgsb".
+        memory_size: The method's `memory`.
         bounds: Limits on the parameters, spelled as for `minimize`.
+        fixed: The parameters that get no update, likewise.
 
     Example:
         >>> import jax.numpy as jnp, optax
@@ -72,13 +82,21 @@ def as_optax(
     """
     if bounds is not None and method == "lbfgs":
         method = "lbfgsb"
+    if memory_size is not None:
+        method = with_memory(method, memory_size, "memory_size", bounds is not None)
+    bounds, fixed = copy_limits((bounds, fixed))
     # The caller's loop decides when to stop.
-    options = Options(method, copy_limits(bounds), gtol=0.0, max_iterations=float("inf"))
+    options = Options(method, bounds, gtol=0.0, max_iterations=float("inf"))
 
     def init(params: Any) -> OptaxState:
-        params = read_start(params, "params")
-        machine, limits, _ = options.set_up(Layout.of(params, "params"))
-        return call_compiled(_init, (machine,), machine.layout.size, params, limits)
+        free, carried, layout = split_params(params, fixed)
+        own = options
+        if is_empty(params) and bounds is not None:  # they cannot be matched to anything
+            own = dataclasses.replace(options, bounds=Bounds())
+        machine, limits, _ = own.set_up(layout, carried=carried)
+        state = call_compiled(_init, (machine,), layout.size, free, limits)
+        grad = params if is_empty(params) else like_params(state.grad, carried, params)
+        return state._replace(grad=grad)
 
     def update(
         updates: Any,
@@ -93,18 +111,24 @@ def as_optax(
         if value_fn is None or params is None:
             missing = "value_fn" if value_fn is None else "params"
             raise TypeError(f"`update` needs `{missing}`. {_RIGHT_CALL}")
-        params = read_start(params, "params")
-        layout = Layout.of(params, "params")
-        objective, data = loss.trace_loss(value_fn, layout, extra)
-        machine, limits, tolerances = options.set_up(layout, objective.resolution)
-        given = None
+        if is_empty(params):
+            return params, state._replace(count=optax.safe_increment(state.count))
+        free, carried, layout = split_params(params, fixed)
+        objective, data = loss.trace_loss(value_fn, layout, extra, carried)
+        machine, limits, tolerances = options.set_up(layout, objective.resolution, carried=carried)
+        given = incoming = None
         if value is not None and grad is not None:
-            given = read_value(value, "`value` must be"), layout.read_like(grad, "grad")
-        problem = Problem(params, data, limits, tolerances)
-        objective = objective if is_traced((state, problem, given)) else objective.first_order()
-        return call_compiled(
-            _update, (Plan(machine, objective),), layout.size, state, problem, given
-        )
+            given = read_value(value, "`value` must be"), read_free(layout, carried, grad, "grad")
+        if updates is not grad:  # something came before us in a chain
+            with contextlib.suppress(ValueError):
+                incoming = read_free(layout, carried, updates, "updates")
+        if carried:
+            state = state._replace(grad=read_free(layout, carried, state.grad, "state"))
+        inputs = state, Problem(free, data, limits, tolerances), given, incoming
+        objective = objective if is_traced(inputs) else objective.first_order()
+        steps, state = call_compiled(_update, (Plan(machine, objective),), layout.size, *inputs)
+        state = state._replace(grad=like_params(state.grad, carried, params))
+        return like_params(steps, carried, params), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -137,37 +161,41 @@ def _init(machine: Machine, params: Any, limits: Limits) -> OptaxState:
 
 
 def _update(
-    plan: Plan, state: OptaxState, problem: Problem, given: tuple[Array, Any] | None
+    plan: Plan, state: OptaxState, problem: Problem, given: tuple[Array, Any] | None, incoming: Any
 ) -> tuple[Any, OptaxState]:
     machine, layout, params = plan.machine, plan.machine.layout, problem.x0
     x, region = layout.flatten(params), problem.limits.region(layout)
     solver = restore(state.solver, jax.eval_shape(machine.init, x, region))
-    of_loss = loss.fingerprint(plan.objective, problem.data)
+    of_loss, frozen = loss.fingerprint(plan.objective, problem.data), None
+    last_grad = layout.flatten_gradient(state.grad)
+    if incoming is not None:
+        was_frozen = jnp.any((solver.here.grad == 0) & (last_grad != 0))
+        frozen = find_frozen(layout, incoming, given and given[1], was_frozen)
+        of_loss = jnp.where(jnp.any(frozen), loss.extend(of_loss, frozen), of_loss)
 
     # With another loss, or parameters moved by someone else, the iteration starts anew from
     # `params`. The memory stays, and both ends of the next pair are from the present loss.
     resumes = (state.count > 0) & (loss.extend(of_loss, x) == state.fingerprint)
-    is_fresh = jnp.asarray(False)
-    if given is not None:
-        # `value_and_grad_from_state` hands back what we stored, whatever has changed since.
-        value = given[0].astype(state.value.dtype)
-        is_fresh = value != state.value
-        # A loss can also change unseen, as through a callback.
-        resumes &= ~(jnp.abs(value - state.value) > machine.resolution**0.5 * jnp.abs(value))
-    solver = lax.cond(resumes, lambda: solver, lambda: _start_anew(machine, solver, x, region))
-
     known = None
     if given is not None:
-        value, grad = given[0].astype(layout.dtype), layout.flatten_gradient(given[1])
-        known = is_fresh & jnp.all(solver.trial == x), value, grad
-    solver, evaluations = _iterate(plan, problem, solver, known)
+        value = given[0].astype(state.value.dtype)
+        # A loss can also change unseen, as through a callback.
+        resumes &= ~(jnp.abs(value - state.value) > machine.resolution**0.5 * jnp.abs(value))
+    solver = _start_anew(machine, solver, x, region, ~resumes)
+    # Callers conjugate a complex gradient or not, and nothing tells which.
+    if given is not None and all(dtype.kind != "c" for dtype in layout.dtypes):
+        # `value_and_grad_from_state` hands back what we stored, whatever has changed since.
+        is_fresh = (value != state.value) & jnp.all(solver.trial == x)
+        known = is_fresh, given[0].astype(layout.dtype), layout.flatten(given[1])
+    solver, evaluations, grad = _iterate(plan, problem, solver, known, frozen, last_grad)
 
-    updates = _difference(layout, solver.here.x, params, region)
+    end = solver.here.x if frozen is None else jnp.where(frozen, x, solver.here.x)
+    updates = _difference(layout, end, params, region)
     landed = layout.round(x + layout.flatten(updates))
     return updates, OptaxState(
         count=optax.safe_increment(state.count),
         value=solver.here.value.astype(state.value.dtype),
-        grad=layout.unflatten_gradient(solver.here.grad),
+        grad=layout.unflatten_gradient(grad),
         num_linesearch_steps=evaluations,
         status=solver.status,
         fingerprint=loss.extend(of_loss, landed),
@@ -175,31 +203,40 @@ def _update(
     )
 
 
-def _start_anew(machine: Machine, solver: State, x: Array, region: Region) -> State:
+def _start_anew(machine: Machine, solver: State, x: Array, region: Region, is_due: Array) -> State:
     # Until a step has been taken the memory holds nothing, and its scale may be from a NaN.
     evaluations = jnp.where(solver.iterations == 0, 0, solver.evaluations)
-    return machine.anchor(dataclasses.replace(solver, evaluations=evaluations), x, region)
+    rest = dataclasses.replace(solver, method=None)  # a branch would copy the memory
+    anew = lambda: machine.anchor(dataclasses.replace(rest, evaluations=evaluations), x, region)
+    return dataclasses.replace(lax.cond(is_due, anew, lambda: rest), method=solver.method)
 
 
 def _iterate(
-    plan: Plan, problem: Problem, solver: State, known: tuple[Array, Array, Array] | None
-) -> tuple[State, Array]:
-    """One iteration, and its evaluations. `known` may spare the one at the anchor."""
-    region = problem.limits.region(plan.machine.layout)
+    plan: Plan, problem: Problem, solver: State, known: Any, frozen: Any, last_grad: Array
+) -> tuple[State, Array, Array]:
+    """One iteration, its evaluations, and the last gradient with the entries that are `frozen`.
 
-    def tick(carry: tuple[State, Array]) -> tuple[State, Array]:
-        state, evaluations = carry
-        evaluate = lambda: plan.objective(state.trial, problem.data)[:2]
+    `known` is a flag, and the value and gradient that may spare the evaluation at the anchor.
+    """
+    layout = plan.machine.layout
+    x, region = layout.flatten(problem.x0), problem.limits.region(layout)
+    hold = lambda held, free: free if frozen is None else jnp.where(frozen, held, free)
+
+    def tick(carry: tuple[State, Array, Any]) -> tuple[State, Array, Any]:
+        state, evaluations, whole = carry
+        evaluate = lambda: plan.objective(hold(x, state.trial), problem.data)[:2]
         if known is None:
             spared, (value, grad) = jnp.asarray(False), evaluate()
         else:
             spared = state.is_anchor & known[0]
             value, grad = lax.cond(spared, lambda: known[1:], evaluate)
-        state, _ = plan.machine.tick(state, value, grad, region, problem.tolerances)
-        return state, evaluations + ~spared
+        state, moved = plan.machine.tick(state, value, hold(0, grad), region, problem.tolerances)
+        return state, evaluations + ~spared, None if whole is None else select(moved, grad, whole)
 
     unfinished = lambda carry: carry[0].running & (carry[0].iterations == solver.iterations)
-    return lax.while_loop(unfinished, tick, (solver, jnp.int32(0)))
+    start = solver, jnp.int32(0), None if frozen is None else last_grad
+    state, evaluations, whole = lax.while_loop(unfinished, tick, start)
+    return state, evaluations, hold(whole, state.here.grad)
 
 
 def _difference(layout: Layout, x: Array, params: Any, region: Region) -> Any:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lbfgs_jax._checks import check_choice, check_count
+from lbfgs_jax._checks import check_choice
 from lbfgs_jax._constraints.limits import Bounds, Limits
 from lbfgs_jax._frames.protocol import Method
 from lbfgs_jax._interop.numpy_objective import NumpyObjective
@@ -24,7 +24,7 @@ from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.objective import read_args
 from lbfgs_jax._problem.snapshot import copy_limits
 from lbfgs_jax._result import Result, Status
-from lbfgs_jax._solver.choice import choose_method
+from lbfgs_jax._solver.choice import with_memory
 from lbfgs_jax._solver.guard.guard import Guard, Vigil
 from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.options import Options
@@ -98,7 +98,9 @@ def scipy_method(
         machine, limits, _ = options.set_up(layout, is_stored=False)
         limits = jax.device_get(limits)  # the caller's may be on another device
         if maxcor is not None:
-            machine = dataclasses.replace(machine, method=_with_memory(method, maxcor, limits))
+            chosen = machine.method if limits.blocks else method
+            chosen = with_memory(chosen, maxcor, "maxcor", bool(limits.bounds))
+            machine = dataclasses.replace(machine, method=chosen)
         lower, upper = map(np.asarray, compiled(_box, layout)(x0, limits))
         objective = NumpyObjective(
             fun, jac, read_args(args), lower, upper, eps, finite_diff_rel_step, maxfun
@@ -161,16 +163,6 @@ def _read_bounds(bounds: Any, size: int) -> Any:
     if len(pairs) not in (1, size) or any(len(pair) != 2 for pair in pairs):
         raise ValueError(f"`bounds` must be a `Bounds`, or {size} (min, max) pairs.")
     return Bounds(*map(list, zip(*pairs)))
-
-
-def _with_memory(method: str | Method, memory: int, limits: Limits) -> Method:
-    check_count("maxcor", memory)
-    if method == "auto" and not limits.blocks:
-        method = "lbfgsb" if limits.bounds else "lbfgs"
-    chosen: Any = choose_method(method, 1, bool(limits.bounds), bool(limits.blocks))
-    if "memory" not in (field.name for field in dataclasses.fields(chosen)):
-        raise ValueError(f"`maxcor` sets a method's memory, and {chosen.name!r} has none.")
-    return dataclasses.replace(chosen, memory=memory)
 
 
 def _read_tolerances(

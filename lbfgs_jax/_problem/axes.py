@@ -9,18 +9,19 @@ import numpy as np
 
 from lbfgs_jax._checks import warn_caller
 from lbfgs_jax._problem.arrays import is_array, is_list_of_numbers, is_table, name_leaf, read_array
+from lbfgs_jax._problem.leaves import Start
 from lbfgs_jax._problem.tables import Misfit, find_shape
 
 
 def read_axes(
-    x0: Any, args: tuple[Any, ...], in_axes: Any, name: str = "x0"
-) -> tuple[Any, tuple[Any, ...], list[bool], int]:
+    start: Start, args: tuple[Any, ...], in_axes: Any
+) -> tuple[Start, tuple[Any, ...], list[bool], int]:
     """Move each batch axis to the front.
 
     Returns `x0`, `args`, whether each of their leaves is batched, and the size of the batch.
     Static leaves and Python numbers are always shared.
     """
-    inputs = (x0, *args)
+    inputs, name = (start.tree, *args), start.name
     named, structure = jax.tree.flatten_with_path(inputs)
     leaves = [leaf for _, leaf in named]
     axes, lists = _spread(in_axes, inputs, name)
@@ -31,6 +32,8 @@ def read_axes(
             leaves[place], sizes[place] = _move_to_front(leaf, axis, labels[place])
 
     if not sizes:
+        if name == "starts":
+            raise ValueError("`starts` must have a leading axis, with an entry for each start.")
         hint = "".join(f" The list `{label}` needs `np.asarray` to have one." for label in lists)
         raise ValueError(
             f"`in_axes` gives no array a batch axis.{hint} For one problem use `minimize`."
@@ -55,7 +58,8 @@ def read_axes(
                 "gets them all. Batch them with `np.asarray`, or give them None in `in_axes`."
             )
     x0, *moved = structure.unflatten(leaves)
-    return x0, tuple(moved), [sizes.get(place) == size for place in range(len(leaves))], size
+    batched = [sizes.get(place) == size for place in range(len(leaves))]
+    return start._replace(tree=x0), tuple(moved), batched, size
 
 
 def _spread(in_axes: Any, inputs: tuple[Any, ...], name: str) -> tuple[list[Any], dict[str, Any]]:

@@ -4,6 +4,8 @@ JAX 0.10 wraps a jaxpr and its constants in a second class; later versions have 
 both. The functions here take either. Other modules only read an equation's documented fields.
 """
 
+import enum
+import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -68,7 +70,24 @@ def settings(eqn: Any) -> Hashable:
 
 
 def has_rules(eqn: Any) -> bool:
-    return not RULES.isdisjoint(eqn.params)
+    return not RULES.isdisjoint(eqn.params) or is_opaque(eqn)
+
+
+def is_opaque(eqn: Any) -> bool:
+    """Whether it keeps what it does in an object that no other trace shares, as Lineax's solve."""
+    return any(name == "_prim" or _is_foreign(type(value)) for name, value in eqn.params.items())
+
+
+@functools.lru_cache(maxsize=256)
+def _is_foreign(kind: Any) -> bool:
+    is_known = kind.__module__.partition(".")[0] in ("builtins", "functools", "jax", "jaxlib")
+    return kind.__eq__ is object.__eq__ and not is_known and not issubclass(kind, enum.Enum)
+
+
+def expand(eqn: Any) -> Any:
+    """The jaxpr of what an opaque equation runs."""
+    run = lambda *operands: eqn.primitive.impl(*operands, **eqn.params)
+    return jax.make_jaxpr(run)(*(atom.aval for atom in eqn.invars))
 
 
 def has_reverse_rule(eqn: Any) -> bool:
@@ -77,7 +96,7 @@ def has_reverse_rule(eqn: Any) -> bool:
 
 def count_closed_over(eqn: Any) -> int:
     """How many leading operands of a call with custom rules are values that it closed over."""
-    return eqn.params["num_consts"]
+    return eqn.params.get("num_consts", 0)
 
 
 def evaluate(jaxpr: Any, *arguments: Any) -> list[Any]:

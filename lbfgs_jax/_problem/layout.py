@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,26 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lbfgs_jax._problem.arrays import is_list_of_numbers, is_table, name_leaf, read_array
-
-
-def read_start(x0: Any, name: str = "x0") -> Any:
-    """`x0` as a pytree of floating or complex arrays, without touching a device."""
-
-    def read_leaf(path: Any, leaf: Any) -> Any:
-        if not (isinstance(leaf, numbers.Number) or hasattr(leaf, "__array__")):
-            raise TypeError(f"`{name}` must hold numbers or arrays, got {leaf!r}.")
-        leaf = read_array(leaf, name_leaf(name, path))
-        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
-        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype if inexact else float)
-        return leaf if leaf.dtype == dtype else leaf.astype(dtype)
-
-    if is_list_of_numbers(x0):
-        try:
-            x0 = np.asarray(x0)
-        except ValueError as error:
-            raise ValueError(f"`{name}` is a nested list with rows of unequal length.") from error
-    return jax.tree.map_with_path(read_leaf, x0)
+from lbfgs_jax._problem.arrays import is_list_of_numbers, is_table, read_array
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,12 +14,14 @@ from lbfgs_jax._problem.arrays import is_array, is_table, read_array
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.program import (
     Program,
-    has_fresh_rules,
+    is_ordinary,
     lift_constants,
     trace_apart_from_mesh,
 )
 from lbfgs_jax._problem.structure import ignore_rules, rules_by_derivative, rules_by_identity
 from lbfgs_jax._problem.tables import trace_with_tables
+
+_SLOPES_AT_ONCE = 64
 
 
 def is_data(leaf: Any) -> bool:
@@ -44,6 +46,7 @@ class Objective:
     # `fun` as it was written, if `program` has its gradient traced in, which uses up its custom
     # rules. It takes the last of the data, and only the derivative of a least value runs it.
     source: Program | None = dataclasses.field(default=None, compare=False)
+    is_forward_only: bool = False  # its gradient takes a forward pass for each variable
 
     def value_and_aux(self, x: Array, data: Sequence[Any]) -> tuple[Array, Any]:
         value, _, aux = self._run(x, data)
@@ -134,25 +137,50 @@ def _trace(
         (value, aux), gradient = jax.value_and_grad(lambda x: call(data, x)[::2], has_aux=True)(x)
         return value, gradient, aux
 
+    def call_with_slopes(data: dict[int, Any], x: Any) -> tuple[Array, Any, Any]:
+        at = lambda flat: call(data, layout.unflatten(flat))[::2]
+        value, slopes, aux = _by_forward_passes(at, layout.flatten(x))
+        return value, layout.unflatten_gradient(slopes), aux
+
     def trace(function: Any, has_gradient: bool, unused: Any = ()) -> tuple[Program, Any, Any]:
         anew = lambda _, *inputs: function(*inputs)  # JAX remembers the trace of a known function
         closed, outputs = trace_apart_from_mesh(anew, unused, shapes, layout.describe())
         describe_rules = rules_by_derivative if has_gradient else rules_by_identity
         return *lift_constants(closed, describe_rules), outputs
 
-    has_gradient, source = value_and_grad, None
+    has_gradient, source, is_forward_only = value_and_grad, None, False
     program, constants, outputs = trace(call, has_gradient)
     retrace = lambda: trace(call, False)[0]
-    if not has_gradient and (program.has_reverse_rule or has_fresh_rules(program, retrace)):
+    if not has_gradient and not is_ordinary(program, retrace, len(layout.shapes)):
         # Such rules are compared by the gradient that they produce. Tracing it takes five
         # times as long, so other objectives go without.
         source, kept, has_gradient = program, constants, True
-        program, constants, outputs = trace(call_with_gradient, True, kept)
+        try:
+            program, constants, outputs = trace(call_with_gradient, True, kept)
+        except Exception as error:
+            is_forward_only = True
+            try:
+                program, constants, outputs = trace(call_with_slopes, True, kept)
+            except Exception:
+                raise error from None
         constants = constants + kept
     resolution = max(layout.resolution, float(jnp.finfo(outputs[0].dtype).eps))
     tree = jax.tree.structure(outputs)
-    objective = Objective(program, tree, layout, has_gradient, resolution, source)
+    objective = Objective(program, tree, layout, has_gradient, resolution, source, is_forward_only)
     return objective, constants + [leaves[place] for place in places]
+
+
+def _by_forward_passes(function: Callable[[Array], Any], x: Array) -> tuple[Array, Array, Any]:
+    """The value, gradient and aux, for a function that JAX cannot differentiate in reverse."""
+    places = jnp.arange(x.size)
+    along = lambda at: jax.jvp(function, (x,), ((places == at).astype(x.dtype),), has_aux=True)
+    if x.size <= _SLOPES_AT_ONCE:
+        value, slopes, aux = jax.vmap(along)(places)
+        value, aux = jax.tree.map(lambda copies: copies[0], (value, aux))
+    else:
+        value, aux = function(x)
+        slopes = jax.lax.map(lambda at: along(at)[1], places, batch_size=_SLOPES_AT_ONCE)
+    return value, slopes.astype(x.dtype), aux
 
 
 def read_value(value: Any, requirement: str) -> Any:

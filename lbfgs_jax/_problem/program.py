@@ -14,15 +14,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lbfgs_jax._checks import warn_caller
 from lbfgs_jax._problem import jaxprs
-from lbfgs_jax._problem.structure import DescribeRules, describe
+from lbfgs_jax._problem.structure import DescribeRules, describe, outline
 
 # XLA simplifies arithmetic with these, so they stay in the program.
 _PLAIN_NUMBERS = (0.0, 0.5, 1.0, 2.0)
 # More scalars than this are a table, not a few settings that change between calls.
 _MOST_SCALARS = 32
-# Programs whose rules an inlined `jit` keeps the same, as in `jnp.logaddexp`.
+# Programs that have rules or loops, yet are alike in each trace and have a gradient.
 _REPEATABLE: collections.deque["Program"] = collections.deque(maxlen=32)
+# The hash of the last program that was compiled with each outline; None after a warning.
+_COMPILED: collections.OrderedDict[int, int | None] = collections.OrderedDict()
+_MOST_OUTLINES = 256
 
 
 class Program:
@@ -103,15 +107,41 @@ def lift_constants(closed: Any, describe_rules: DescribeRules) -> tuple[Program,
     return program, constants + [value for _, value in lifted.values()]
 
 
-def has_fresh_rules(program: Program, retrace: Callable[[], Program]) -> bool:
-    """Whether it has custom derivatives that are new objects in every trace."""
-    outside_jit = jaxprs.equations(program.jaxpr, lambda eqn: eqn.primitive.name != "jit")
-    if not any(map(jaxprs.has_rules, outside_jit)) or program in list(_REPEATABLE):
-        return False
-    if retrace() != program:
+def is_ordinary(program: Program, retrace: Callable[[], Program], variables: int) -> bool:
+    """Whether its rules are the same in every trace, and give a gradient by the last inputs."""
+    is_special = lambda eqn: jaxprs.has_rules(eqn) or eqn.primitive.name == "while"
+    if not any(map(is_special, jaxprs.equations(program.jaxpr))):
         return True
+    if program.has_reverse_rule:
+        return False
+    if program in list(_REPEATABLE):
+        return True
+    if retrace() != program:
+        return False
+    avals = [var.aval for var in program.jaxpr.invars]
+    by = tuple(range(len(avals) - variables, len(avals)))
+    try:
+        jax.make_jaxpr(jax.grad(lambda *inputs: program(*inputs)[0], by))(*avals)
+    except Exception:  # JAX has many ways to say that there is no reverse derivative
+        return False
     _REPEATABLE.append(program)
-    return False
+    return True
+
+
+def warn_if_wasteful(program: Program) -> None:
+    """Call it before compiling. It warns once if only an object's identity has changed."""
+    known, structure = program._key
+    shape = hash((program._describe_rules, outline(structure)))
+    last = _COMPILED.pop(shape, known)
+    _COMPILED[shape] = known if last == known else None
+    if len(_COMPILED) > _MOST_OUTLINES:
+        _COMPILED.popitem(last=False)
+    if last not in (known, None):
+        warn_caller(
+            "`fun` compiles again on each call, since it makes a new callback or derivative rule "
+            "each time, and the old one cannot safely stand in. Wrap `fun` in `jax.jit` once, "
+            "outside your loop, or wrap the whole call."
+        )
 
 
 def _is_setting(atom: Any, primitive: str) -> bool:

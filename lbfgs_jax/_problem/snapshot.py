@@ -43,6 +43,11 @@ def call_on_snapshot(function: Callable[..., Any], *inputs: Any, must_copy: bool
     return function(*structure.unflatten(_copy(a) if _is_on_host(a) else a for a in leaves))
 
 
+def on_device(leaf: Any) -> Any:
+    """A JAX array that later writes to `leaf` do not reach."""
+    return leaf if isinstance(leaf, jax.Array) else jax.numpy.asarray(np.array(leaf))
+
+
 def copy_limits(limits: Any) -> Any:
     """`bounds` or `constraints` in any spelling, for an object that outlives its call."""
 

@@ -1,6 +1,7 @@
 """Describing a jaxpr by a hashable value, which is equal only for jaxprs that compute alike."""
 
 import functools
+import types
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -9,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from lbfgs_jax._problem import jaxprs
+from lbfgs_jax._tracing import is_traced
 
 # Describes the custom derivative rules of an equation, given it and the jaxpr that it is in.
 DescribeRules = Callable[[Any, Any], Hashable]
 
 # Past the objective's gradient: one order for a solution's derivative, and one for its Hessian.
 _FURTHER_ORDERS = 2
+_MOST_READ = 2**16  # entries of a device array that is compared by its contents
 
 
 def ignore_rules(eqn: Any, parent: Any) -> Hashable:
@@ -24,7 +27,8 @@ def ignore_rules(eqn: Any, parent: Any) -> Hashable:
 
 def rules_by_identity(eqn: Any, parent: Any) -> Hashable:
     """Costs nothing, but tells apart two traces of one rule, unless a `jit` has kept the first."""
-    return tuple(_Same(value) for name, value in eqn.params.items() if name in jaxprs.RULES)
+    names = eqn.params if jaxprs.is_opaque(eqn) else jaxprs.RULES
+    return tuple(_Same(value) for name, value in eqn.params.items() if name in names)
 
 
 def rules_by_derivative(eqn: Any, parent: Any, orders: int = _FURTHER_ORDERS) -> Hashable:
@@ -56,13 +60,32 @@ def describe(jaxpr: Any, describe_rules: DescribeRules) -> Hashable:
         is_kept = eqn.primitive.name == "jit" and describe_rules is not ignore_rules
         params = tuple(
             (name, _describe_value(value, rules_by_identity if is_kept else describe_rules))
-            for name, value in eqn.params.items()
+            for name, value in _open(eqn).items()
             if name not in jaxprs.RULES
         )
         rules = describe_rules(eqn, jaxpr) if jaxprs.has_rules(eqn) else None
         inputs, outputs = tuple(map(use, eqn.invars)), tuple(map(define, eqn.outvars))
         parts.append((eqn.primitive, params, rules, jaxprs.settings(eqn), inputs, outputs))
     return (*parts, *map(use, jaxprs.body(jaxpr).outvars))
+
+
+def outline(description: Hashable) -> Hashable:
+    """A description without what it knows only by identity."""
+    if isinstance(description, tuple):
+        return tuple(map(outline, description))
+    return None if isinstance(description, _Same) or callable(description) else description
+
+
+def _open(eqn: Any) -> dict[str, Any]:
+    """The parameters that say what an equation computes."""
+    if not jaxprs.is_opaque(eqn):
+        return eqn.params
+    try:
+        expansion = jaxprs.expand(eqn)
+    except Exception:  # its implementation may take only concrete arrays
+        return eqn.params
+    inner = (other.primitive for other in jaxprs.equations(expansion, lambda _: False))
+    return eqn.params if list(inner) == [eqn.primitive] else {"expansion": expansion}
 
 
 def _describe_value(value: Any, describe_rules: DescribeRules) -> Hashable:
@@ -72,11 +95,33 @@ def _describe_value(value: Any, describe_rules: DescribeRules) -> Hashable:
         return tuple(_describe_value(item, describe_rules) for item in value)
     if isinstance(value, np.ndarray):
         return _Contents(value)
+    if isinstance(value, jax.Array) and not is_traced(value) and value.size <= _MOST_READ:
+        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        return value.dtype, _Contents(np.asarray(jax.random.key_data(value) if is_key else value))
+    if _is_wrapper_of_jax(value):
+        return value.__qualname__, *(_describe_held(c.cell_contents) for c in value.__closure__)
     try:
         hash(value)
-    except TypeError:  # a JAX array
+    except TypeError:
         return _Same(value)
     return value
+
+
+def _is_wrapper_of_jax(value: Any) -> bool:
+    """JAX wraps a callback anew in each trace. The wrapper is known by what it wraps."""
+    if not isinstance(value, types.FunctionType) or not value.__closure__:
+        return False
+    is_named = value.__name__.isidentifier()
+    return is_named and value.__globals__.get("__name__", "").startswith("jax.")
+
+
+def _describe_held(value: Any) -> Hashable:
+    """A callback may write to a list that it is given, so an equal one will not do."""
+    if isinstance(value, jax.tree_util.PyTreeDef | str | int | None):
+        return type(value), value
+    if isinstance(value, dict) and all(type(place) is int for place in value):  # static arguments
+        return tuple((place, _describe_held(item)) for place, item in value.items())
+    return _Same(value)
 
 
 def _trace_derivative(eqn: Any, parent: Any) -> Any:

@@ -1,8 +1,9 @@
 """Methods by name, and the choice that `auto` makes."""
 
+import dataclasses
 from typing import Any
 
-from lbfgs_jax._checks import check_choice
+from lbfgs_jax._checks import check_choice, check_count
 from lbfgs_jax._frames.protocol import Method
 from lbfgs_jax._methods.bfgs import BFGS
 from lbfgs_jax._methods.box_bfgs import BoxBFGS
@@ -17,11 +18,13 @@ from lbfgs_jax._methods.lsr1 import LSR1
 from lbfgs_jax._methods.projective import Projective
 from lbfgs_jax._methods.sqp import SQP
 from lbfgs_jax._methods.sr1 import SR1
+from lbfgs_jax._methods.ssbroyden import SSBroyden
 
 _CLASSES: tuple[Any, ...] = (
     LBFGS,
     LBFGSB,
     BFGS,
+    SSBroyden,
     Corrected,
     Projective,
     Invariant,
@@ -71,6 +74,17 @@ def choose_method(
         given = "linear `constraints`" if has_rows else "`bounds`"
         raise ValueError(f"`method` {chosen.name!r} cannot honour {given}. These can: {able}.")
     return chosen
+
+
+def with_memory(method: str | Method, memory: int, name: str, has_bounds: bool = False) -> Method:
+    """The method with the `memory` that an option of another library's `name` asks for."""
+    check_count(name, memory)
+    if method == "auto":
+        method = "lbfgsb" if has_bounds else "lbfgs"
+    chosen: Any = choose_method(method, 1)
+    if "memory" not in (field.name for field in dataclasses.fields(chosen)):
+        raise ValueError(f"`{name}` sets a method's memory, and {chosen.name!r} has none.")
+    return dataclasses.replace(chosen, memory=memory)
 
 
 def _choose_automatically(

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from lbfgs_jax._checks import check_count, check_flag, suggest
+from lbfgs_jax._constraints.fixing import restrict
 from lbfgs_jax._constraints.limits import Limits, read_limits
 from lbfgs_jax._frames.protocol import Method
 from lbfgs_jax._problem.backend import read_backend
+from lbfgs_jax._problem.carried import Carried
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._solver.choice import check_method, choose_method
 from lbfgs_jax._solver.machine import Machine
@@ -33,13 +35,13 @@ class Options:
     backend: Any = None
     x_scale: Any = None
     covariance: Any = False
+    fixed: Any = None
 
     def __post_init__(self) -> None:
         check_method(self.method)
         check_flag("has_aux", self.has_aux)
         check_flag("value_and_grad", self.value_and_grad)
         check_count("history", self.history, least=0)
-        self._tolerances(np.dtype(np.float32))
         object.__setattr__(self, "backend", read_backend(self.backend))
 
     @classmethod
@@ -57,14 +59,18 @@ class Options:
         resolution: float | None = None,
         batch: int | None = None,
         is_stored: bool = True,
+        carried: Carried | None = None,
     ) -> tuple[Machine, Limits, Tolerances]:
         """The machine and its data, for one problem or for a batch of `batch`."""
-        limits = read_limits(self.bounds, self.constraints, layout, batch)
+        limits = read_limits(
+            self.bounds, self.constraints, carried.whole if carried else layout, batch
+        )
+        limits = restrict(limits, carried, layout.dtype) if carried else limits
         kinds = bool(limits.bounds), bool(limits.blocks)
         method = choose_method(self.method, layout.size, *kinds, is_stored)
         machine = Machine(method, layout, resolution or layout.resolution, int(self.history))
-        return machine, limits, self._tolerances(layout.dtype)
+        return machine, limits, self.tolerances(layout.dtype, batch)
 
-    def _tolerances(self, dtype: np.dtype) -> Tolerances:
+    def tolerances(self, dtype: np.dtype, batch: int | None = None) -> Tolerances:
         budgets = self.max_iterations, self.max_evaluations
-        return read_tolerances(dtype, self.gtol, self.ftol, self.xtol, *budgets)
+        return read_tolerances(dtype, self.gtol, self.ftol, self.xtol, *budgets, batch)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +12,9 @@ from jax import lax
 from lbfgs_jax._constraints.limits import Limits
 from lbfgs_jax._frames.protocol import ModelMethod
 from lbfgs_jax._problem.objective import Objective
+from lbfgs_jax._problem.program import warn_if_wasteful
 from lbfgs_jax._problem.shards import keep_sharded, widest_split
-from lbfgs_jax._problem.snapshot import call_on_snapshot
+from lbfgs_jax._problem.snapshot import call_on_snapshot, is_eager
 from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.guard.guard import Guard
 from lbfgs_jax._solver.machine import Machine
@@ -27,7 +28,18 @@ from lbfgs_jax._tracing import select, with_standard_promotion
 @functools.lru_cache(maxsize=64)
 def compiled(function: Callable[..., Any], *static: Hashable) -> Any:
     """`function` jitted with its first arguments fixed. Eviction frees the executables too."""
+    for objective in _find_objectives(static) if is_eager(()) else ():
+        warn_if_wasteful(objective.program)
     return jax.jit(with_standard_promotion(function, *static))
+
+
+def _find_objectives(static: tuple[Any, ...]) -> Iterator[Objective]:
+    """Among the parts of a key: on their own, in a plan, or in a job."""
+    for part in jax.tree.leaves(static):
+        part = getattr(part, "plan", part)
+        part = getattr(part, "objective", part)
+        if isinstance(part, Objective):
+            yield part
 
 
 def call_compiled(function: Callable[..., Any], static: Any, size: int, *inputs: Any) -> Any:
@@ -44,6 +56,7 @@ class Problem(NamedTuple):
     limits: Limits
     tolerances: Tolerances
     x_scale: Any = None  # an array for each leaf of x
+    carried: Any = None  # the rest of the caller's `x`, if an observer is to see it
 
 
 class Run(NamedTuple):
@@ -63,7 +76,7 @@ class Plan:
 
     machine: Machine
     objective: Objective
-    # Called on the host after each iteration with the result so far; True stops the run.
+    # Called on the host after each iteration, with the result and `carried`; True stops the run.
     observer: Any = None
     # `(plan, run, problem, result) -> result`, which adds what the run's last state shows.
     annotate: Any = None
@@ -81,7 +94,7 @@ class Plan:
         """A `start` from the method of that name spares the projection."""
         layout = self.machine.layout
         x0, region = layout.flatten(problem.x0), problem.limits.region(layout)
-        x_scale = None if problem.x_scale is None else flatten_x_scale(problem.x_scale, layout)
+        x_scale = None if problem.x_scale is None else flatten_x_scale(problem.x_scale, layout, x0)
         start = start and (layout.flatten(start[0]), start[1])
         state, vigil = Guard(self.machine).init(x0, x_scale, region, problem.tolerances, start)
         overrides = self.objective.prepare(state.trial, problem.data, not self.has_model)
@@ -151,7 +164,8 @@ class Plan:
     def _iterate_and_report(self, run: Run, problem: Problem) -> Run:
         new = self.iterate(run, problem)
         flag = jax.ShapeDtypeStruct((), bool)
-        report = lambda: jax.pure_callback(self.observer, flag, self.finish(new, problem))
+        so_far = lambda: self.finish(new, problem)
+        report = lambda: jax.pure_callback(self.observer, flag, so_far(), problem.carried)
         advanced = new.state.iterations > run.state.iterations
         return stop_if(lax.cond(advanced, report, lambda: jnp.asarray(False)), new)
 

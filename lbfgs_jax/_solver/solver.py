@@ -2,25 +2,35 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lbfgs_jax._constraints.limits import Limits
 from lbfgs_jax._frames.protocol import Method
 from lbfgs_jax._problem.backend import place
-from lbfgs_jax._problem.layout import Layout, read_start
+from lbfgs_jax._problem.carried import Carried, of_free, read_free, split_start
+from lbfgs_jax._problem.leaves import read_start
 from lbfgs_jax._problem.objective import read_value, trace_objective
-from lbfgs_jax._problem.snapshot import call_on_snapshot, copy_limits
+from lbfgs_jax._problem.snapshot import call_on_snapshot, copy_limits, on_device
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.options import Options
+from lbfgs_jax._solver.rejoin import rejoin
 from lbfgs_jax._solver.run import Plan, Problem, Run, call_compiled, compiled
 from lbfgs_jax._solver.state import State
 from lbfgs_jax._solver.tolerances import Tolerances
 from lbfgs_jax._tracing import is_traced
+
+
+class Carrying(NamedTuple):
+    """The state where `x0` has more than the solver's variables. It is a stored format."""
+
+    state: State
+    carried: Any
 
 
 class Solver:
@@ -55,64 +65,87 @@ class Solver:
         value_and_grad: bool = False,
         history: int = 0,
         backend: Any = None,
+        fixed: Any = None,
     ) -> None:
-        bounds, constraints = copy_limits((bounds, constraints))
+        bounds, constraints, fixed = copy_limits((bounds, constraints, fixed))
         self._options = Options(
             method, bounds, constraints, gtol, ftol, xtol, max_iterations, max_evaluations,
-            has_aux, value_and_grad, history, backend,
+            has_aux, value_and_grad, history, backend, fixed=fixed,
         )  # fmt: skip
+        self._options.tolerances(np.dtype(np.float32))
 
-    def init(self, x0: Any) -> State:
+    def init(self, x0: Any) -> State | Carrying:
         """The state before the first evaluation. An infeasible `x0` is projected."""
-        x0 = read_start(x0)
-        machine, limits, _ = self._options.set_up(Layout.of(x0))
-        start = lambda x0: _call(_init, machine, place(x0, self._options.backend), limits)
-        return call_on_snapshot(start, x0)
+        free, carried, layout = split_start(read_start(x0), self._options.fixed)
+        machine, limits, _ = self._options.set_up(layout, carried=carried)
+        backend = self._options.backend
+        state = call_on_snapshot(lambda x: _call(_init, machine, place(x, backend), limits), free)
+        return _pack(state, place(jax.tree.map(on_device, carried), backend))
 
-    def ask(self, state: State) -> Any:
+    def ask(self, state: State | Carrying) -> Any:
         """The point to evaluate next; once the run has ended, the solution."""
-        return call_compiled(_ask, (), _checked(state).layout.size, state)
+        own, carried = _unpack(state)
+        x = call_compiled(_ask, (), own.layout.size, own)
+        return carried.join(x, ()) if carried else x
 
-    def tell(self, state: State, value: Any, grad: Any) -> State:
+    def tell(self, state: State | Carrying, value: Any, grad: Any) -> State | Carrying:
         """Take in the value and gradient at `ask(state)`. A finished state stays as it is."""
-        machine, limits, tolerances = self._options.set_up(_checked(state).layout)
-        value, grad = read_value(value, "`value` must be"), state.layout.read_like(grad, "grad")
-        return _call(_tell, machine, state, value, grad, limits, tolerances)
+        own, carried = _unpack(state)
+        machine, limits, tolerances = self._options.set_up(own.layout, carried=carried)
+        value, grad = (
+            read_value(value, "`value` must be"),
+            read_free(own.layout, carried, grad, "grad"),
+        )
+        return _pack(_call(_tell, machine, own, value, grad, limits, tolerances), carried)
 
-    def step(self, fun: Callable[..., Any], state: State, *args: Any) -> State:
+    def step(self, fun: Callable[..., Any], state: State | Carrying, *args: Any) -> Any:
         """One whole iteration on `fun(x, *args)`, which must be the same function at every step."""
-        options, layout = self._options, _checked(state).layout
-        flags = options.has_aux, options.value_and_grad
+        (own, carried), options = _unpack(state), self._options
+        layout, flags = own.layout, (options.has_aux, options.value_and_grad)
+        if carried:
+            fun, args = of_free(fun, options.value_and_grad), (*args, carried)
         objective, data = trace_objective(fun, layout, args, *flags)
-        machine, limits, tolerances = options.set_up(layout, objective.resolution)
+        machine, limits, tolerances = options.set_up(layout, objective.resolution, carried=carried)
         problem = Problem(None, data, limits, tolerances)
-        objective = objective if is_traced((state, problem)) else objective.first_order()
-        return call_compiled(_step, (Plan(machine, objective),), layout.size, state, problem)
+        objective = objective if is_traced((own, problem)) else objective.first_order()
+        own = call_compiled(_step, (Plan(machine, objective),), layout.size, own, problem)
+        return _pack(own, carried)
 
-    def done(self, state: State) -> Array:
+    def done(self, state: State | Carrying) -> Array:
         """Whether the run has ended, for whatever reason."""
-        return ~_checked(state).running
+        return ~_unpack(state).state.running
 
-    def result(self, state: State) -> Result:
+    def result(self, state: State | Carrying) -> Result:
         """The result so far."""
-        machine, limits, tolerances = self._options.set_up(_checked(state).layout)
-        return _call(_result, machine, state, limits, tolerances)
+        own, carried = _unpack(state)
+        machine, limits, tolerances = self._options.set_up(own.layout, carried=carried)
+        return rejoin(_call(_result, machine, own, limits, tolerances), carried)
 
-    def inverse_hessian(self, state: State) -> Callable[[Any], Any]:
+    def inverse_hessian(self, state: State | Carrying) -> Callable[[Any], Any]:
         """The method's estimate of the inverse Hessian, as a function on pytrees like `x0`."""
-        machine, _, _ = self._options.set_up(_checked(state).layout)
-        read = lambda vector: state.layout.read_like(vector, "vector")
-        return lambda vector: _call(_apply_inverse_hessian, machine, state, read(vector))
+        own, carried = _unpack(state)
+        machine, _, _ = self._options.set_up(own.layout, carried=carried)
+
+        def apply(vector: Any) -> Any:
+            free = read_free(own.layout, carried, vector, "vector")
+            image = _call(_apply_inverse_hessian, machine, own, free)
+            return carried.spread(image) if carried else image
+
+        return apply
 
 
 def _call(function: Callable[..., Any], machine: Machine, *inputs: Any) -> Any:
     return call_compiled(function, (machine,), machine.layout.size, *inputs)
 
 
-def _checked(state: Any) -> State:
-    if not isinstance(state, State):
+def _pack(state: State, carried: Carried | None) -> State | Carrying:
+    return Carrying(state, carried) if carried else state
+
+
+def _unpack(state: Any) -> Carrying:
+    if not isinstance(state, State | Carrying):
         raise TypeError(f"`state` must come from `Solver.init`, got {type(state).__name__}.")
-    return state
+    return Carrying(state, None) if isinstance(state, State) else state
 
 
 def _check_origin(machine: Machine, state: State, limits: Limits) -> None:

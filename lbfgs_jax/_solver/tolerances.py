@@ -3,7 +3,6 @@
 import numbers
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -37,40 +36,56 @@ def last_success(has_own_gtol: bool) -> np.ndarray:
 
 
 def read_tolerances(
-    dtype: np.dtype, gtol: Any, ftol: Any, xtol: Any, max_iterations: Any, max_evaluations: Any
+    dtype: np.dtype,
+    gtol: Any,
+    ftol: Any,
+    xtol: Any,
+    max_iterations: Any,
+    max_evaluations: Any,
+    batch: int | None = None,
 ) -> Tolerances:
-    """Check the options and fill in their defaults, for the working dtype."""
+    """Check the options and fill in their defaults, for the working dtype.
+
+    In a `batch` of that many problems, each may have its own.
+    """
     if max_iterations is None and max_evaluations is None:
         max_iterations = _DEFAULT_ITERATIONS
+    default = _DEFAULT_GTOL[dtype.itemsize]
     return Tolerances(
-        _read_scalar("gtol", _DEFAULT_GTOL[dtype.itemsize] if gtol is None else gtol, dtype),
-        _read_scalar("ftol", 0.0 if ftol is None else ftol, dtype),
-        _read_scalar("xtol", 0.0 if xtol is None else xtol, dtype),
-        _read_budget("max_iterations", max_iterations, least=0),
-        _read_budget("max_evaluations", max_evaluations, least=1),
+        _read_number("gtol", default if gtol is None else gtol, batch).astype(dtype),
+        _read_number("ftol", 0.0 if ftol is None else ftol, batch).astype(dtype),
+        _read_number("xtol", 0.0 if xtol is None else xtol, batch).astype(dtype),
+        _read_budget("max_iterations", max_iterations, batch, least=0),
+        _read_budget("max_evaluations", max_evaluations, batch, least=1),
         last_success(gtol is not None),
         np.asarray(gtol is not None, np.int32),
     )
 
 
-def _read_scalar(name: str, value: Any, dtype: Any, least: int = 0) -> Any:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    is_array = isinstance(value, jax.Array | np.ndarray) and value.dtype.kind in "iuf"
-    if not (is_number or (is_array and value.shape == ())):
+def _read_number(name: str, value: Any, batch: int | None, least: int = 0) -> Any:
+    array = value
+    if isinstance(value, list | tuple) and is_traced(value):
+        array = jnp.asarray(value)
+    elif not is_traced(value):
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        array = np.asarray(float(value) if is_number else value)
+    if array.dtype.kind not in "iuf" or (array.ndim and batch is None):
         raise TypeError(f"`{name}` must be a real number, got {value!r}.")
-    if is_traced(value):
-        return value.astype(dtype)
-    if not float(value) >= least:
+    if array.shape not in ((), (batch,)):
+        raise ValueError(
+            f"`{name}` must be one number, or one for each of the {batch} problems, got shape "
+            f"{array.shape}."
+        )
+    if not is_traced(array) and not np.all(array >= least):
         raise ValueError(f"`{name}` must be at least {least}, got {value}.")
-    return np.asarray(float(value), dtype)
+    return array
 
 
-def _read_budget(name: str, value: Any, least: int) -> Any:
-    if is_traced(value):
-        return _read_scalar(name, value, jnp.int32)
-    count = min(
-        _read_scalar(name, _UNLIMITED if value is None else value, float, least), _UNLIMITED
-    )
-    if count != int(count):
+def _read_budget(name: str, value: Any, batch: int | None, least: int) -> Any:
+    counts = _read_number(name, _UNLIMITED if value is None else value, batch, least)
+    if is_traced(counts):
+        return counts.astype(jnp.int32)
+    counts = np.minimum(counts.astype(float), _UNLIMITED)
+    if np.any(counts != np.floor(counts)):
         raise ValueError(f"`{name}` must be a whole number, got {value}.")
-    return np.asarray(count, np.int32)
+    return np.asarray(counts, np.int32)

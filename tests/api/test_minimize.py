@@ -150,3 +150,20 @@ def test_status_takes_the_array_of_a_result():
     assert lj.Status(result.status) is lj.Status.MAX_ITERATIONS
     with pytest.raises(ValueError, match="99"):
         lj.Status(jnp.array(99))
+
+
+def test_each_problem_has_its_own_tolerance_and_budget():
+    starts, options = np.zeros((3, 4)), dict(gtol=[1e-1, 1e-9, 1e-9], max_iterations=[99, 99, 3])
+    results = lj.minimize_batch(rosenbrock, starts, **options)
+    assert 1e-9 < results.optimality[0] <= 1e-1 and results.optimality[1] <= 1e-9
+    assert results.nit[2] == 3 and results.success.tolist() == [True, True, False]
+    with pytest.raises(ValueError, match="`gtol` must be one number, or one for each of the 3"):
+        lj.minimize_batch(rosenbrock, starts, gtol=[1e-3, 1e-3])
+
+
+def test_an_exported_result_is_serialised():
+    solve = jax.jit(lambda x: lj.minimize(rosenbrock, x, bounds=(0, 2), history=2))
+    stored = jax.export.export(solve)(np.zeros(2)).serialize()
+    result = jax.export.deserialize(stored).call(np.zeros(2))
+    assert isinstance(result, lj.Result) and result.multipliers.rows is None
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)

@@ -177,6 +177,28 @@ def test_parameters_never_leave_the_bounds_by_rounding(dtype):
     np.testing.assert_allclose(x[2], 1, atol=1e-3)
 
 
+@pytest.mark.parametrize("conjugates", [True, False])
+def test_a_complex_gradient_may_come_conjugated(conjugates):
+    loss, optimiser = lambda z: jnp.sum(jnp.abs(z - (1 + 3j)) ** 2), lj.as_optax()
+    z = jnp.ones(2, complex)
+    state = optimiser.init(z)
+    for _ in range(4):
+        value, grad = optax.value_and_grad_from_state(loss)(z, state=state)
+        grad = jnp.conj(grad) if conjugates else grad
+        updates, state = optimiser.update(grad, state, z, value=value, grad=grad, value_fn=loss)
+        z += updates
+    np.testing.assert_allclose(z, 1 + 3j)
+
+
+def test_frozen_parameters_stay_and_the_rest_reach_their_minimum():
+    # The frozen one has no gradient at the start, and one at the end.
+    loss = lambda p: bowl(p["free"], 2.0) + p["frozen"] * jnp.sum(p["free"])
+    optimiser = optax.chain(optax.freeze({"free": False, "frozen": True}), lj.as_optax())
+    (_, _), (path, _) = train(optimiser, loss, {"free": np.zeros(3), "frozen": np.ones(())}, 40)
+    assert np.all(path["frozen"] == 1)
+    np.testing.assert_allclose(path["free"][-1], 2 - 0.5 / CURVATURES, atol=1e-8)
+
+
 def test_mistakes_are_explained():
     optimiser = lj.as_optax()
     state = optimiser.init(START)
@@ -194,7 +216,8 @@ def test_mistakes_are_explained():
         lj.scale_by().update(START, lj.scale_by().init(START))
 
 
-def test_scale_by_gives_the_directions_of_optax():
+@pytest.mark.parametrize("is_scaled", [True, False])
+def test_scale_by_gives_the_directions_of_optax(is_scaled):
     def path(transform):
         def step(carry, _):
             x, state = carry
@@ -204,11 +227,12 @@ def test_scale_by_gives_the_directions_of_optax():
         x = START + 1j * CURVATURES
         return jax.lax.scan(step, (x, transform.init(x)), length=10)[1]
 
-    ours, theirs = lj.scale_by(lj.LBFGS(memory=4)), optax.scale_by_lbfgs(memory_size=4)
-    np.testing.assert_allclose(path(ours), path(theirs), rtol=1e-8)
+    options = dict(memory_size=4, scale_init_precond=is_scaled)
+    ours, theirs = lj.scale_by(**options), optax.scale_by_lbfgs(**options)
+    np.testing.assert_allclose(path(ours), path(theirs), rtol=1e-8 if is_scaled else 1e-6)
 
 
-@pytest.mark.parametrize("method", ["bfgs", "projective"])
+@pytest.mark.parametrize("method", ["bfgs", "ssbroyden", "projective"])
 def test_scale_by_chains_with_the_search_of_optax(method):
     search = optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one")
     optimiser = optax.chain(lj.scale_by(method), optax.scale(-1.0), search)

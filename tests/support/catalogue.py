@@ -4,6 +4,7 @@ METHODS = [
     "auto",
     "lbfgs",
     "bfgs",
+    "ssbroyden",
     "corrected",
     "projective",
     "invariant",

@@ -1,4 +1,4 @@
-"""Forward derivatives of a function that JAX can differentiate in reverse alone."""
+"""Derivatives in either mode, of a function that JAX can differentiate in only one."""
 
 import functools
 from collections.abc import Callable
@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+
+from lbfgs_jax._problem.program import Program
 
 
 def moves(tangent: Any) -> bool:
@@ -19,8 +21,15 @@ def zero_tangent(leaf: Any) -> Any:
     return SymbolicZero(jax.typeof(leaf).to_tangent_aval())
 
 
-def with_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, whose tangents come from its whole Jacobian, one reverse pass a row."""
+def in_either_mode(function: Any, program: Program, is_forward_only: bool) -> Callable[..., Any]:
+    """`function`, which runs `program`."""
+    if is_forward_only:
+        return _by_jacobian(function, jax.jacfwd)
+    return _by_jacobian(function, jax.jacrev) if program.has_reverse_rule else function
+
+
+def _by_jacobian(function: Callable[..., Any], differentiate: Any) -> Callable[..., Any]:
+    """`function`, whose tangents come from its whole Jacobian."""
 
     @jax.custom_jvp
     def call(*inputs: Any) -> Any:
@@ -37,9 +46,9 @@ def with_forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
                     moved = structure.unflatten(moving.get(*item) for item in enumerate(leaves))
                     return part(jax.tree.leaves(function(*moved))[place])
 
-                return jax.jacrev(of_moving)({i: leaves[i] for i in dots})
+                return differentiate(of_moving)({i: leaves[i] for i in dots})
 
-            blocks = with_forward_mode(jacobian)(leaves)  # so that higher orders work too
+            blocks = _by_jacobian(jacobian, differentiate)(leaves)  # for higher orders
             return sum(_contract(blocks[i], dot) for i, dot in dots.items())
 
         # A Jacobian for each output, so that the compiler drops those that nobody uses.
