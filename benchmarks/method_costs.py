@@ -6,7 +6,7 @@ import lbfgs_jax as lj
 from benchmarks import timing, workloads
 
 METHODS = """
-    lbfgs bfgs corrected projective invariant sr1 lsr1 lbfgsb sqp conjugate_directions
+    lbfgs bfgs ssbroyden corrected projective invariant sr1 lsr1 lbfgsb sqp conjugate_directions
 """.split()
 
 

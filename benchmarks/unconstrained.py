@@ -52,7 +52,7 @@ METHODS = (
     "sr1",
 )
 # Dense methods hold n x n numbers, so they run on the small set only.
-_DENSE = ("bfgs", "sr1")
+_DENSE = ("bfgs", "ssbroyden", "sr1")
 _CLASSES = {public.lower(): getattr(lj, public) for public in lj.__all__}
 
 

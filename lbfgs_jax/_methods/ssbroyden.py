@@ -11,6 +11,8 @@ Departures:
 
 - The matrix kept is J in `H = J'J`. So H is definite in any precision, and keeps twice the digits.
 - The first H is the multiple of the identity that gives a step of length 1.
+- A search begins no further out than the last decrease suggests. The scaling keeps H large, so
+  unit steps would often overshoot.
 """
 
 import dataclasses
@@ -31,6 +33,7 @@ from lbfgs_jax._matrices.pair import Pair
 from lbfgs_jax._tracing import select
 
 _MOST_BYTES = 8 * 2**30
+_ABOVE_NOISE = 10  # times its rounding, that a decrease must be to suggest a step
 
 
 class Memory(NamedTuple):
@@ -97,7 +100,7 @@ class SSBroyden(LineSearchMethod):
         direction = -memory.gradient.whole
         search = lax.cond(
             turn.begins,
-            lambda: wolfe.start(dot(here.grad, direction)),
+            lambda: _begin_search(turn, dot(here.grad, direction)),
             lambda: wolfe.advance(state.search, change, slope, turn.noise),
         )
         return LineSearchState(memory, direction, search), here.x + search.step * direction
@@ -141,3 +144,11 @@ class SSBroyden(LineSearchMethod):
             theta <= 0, jnp.minimum(rho_plus * q, sigma), rho_plus * jnp.minimum(q, 1 / theta)
         )
         return (1 - theta) / sigma, tau
+
+
+def _begin_search(turn: Turn, slope: Array) -> wolfe.Search:
+    """By (3.60) of Nocedal and Wright, "Numerical Optimization" (2006)."""
+    fell = turn.before.value - turn.here.value
+    is_known = turn.verdict.moved & ~turn.forget & (fell > _ABOVE_NOISE * turn.noise) & (slope < 0)
+    step = jnp.where(is_known, jnp.minimum(-2.02 * fell / slope, 1), 1)
+    return wolfe.start(slope)._replace(step=step)

@@ -65,7 +65,9 @@ def examine(watch: Watch, here: Point, trial: Point, resolution: float, skips: A
         found = jnp.where(smooth, jnp.where(nothing_left, MINIMISER, SMOOTH), NOTHING)
         finding = jnp.maximum(watch.finding, jnp.where(finite, found, NONFINITE).astype(jnp.int32))
         # A value that is a small difference of large terms is noisier than its size suggests.
-        seen = jnp.where(near & (finding >= SMOOTH), 2 * jnp.abs(excess), 0)
+        # But up to half of the rise may be the objective's own shape.
+        is_noise = near & (finding >= SMOOTH) & (jnp.abs(excess) > jnp.abs(rise))
+        seen = jnp.where(is_noise, 2 * jnp.abs(excess), 0)
         return finding, jnp.maximum(watch.measured_noise, seen)
 
     unchanged = lambda: (watch.finding, watch.measured_noise)

@@ -199,6 +199,20 @@ def test_frozen_parameters_stay_and_the_rest_reach_their_minimum():
     np.testing.assert_allclose(path["free"][-1], 2 - 0.5 / CURVATURES, atol=1e-8)
 
 
+def test_a_float32_network_ends_no_higher_than_with_optax():
+    t = np.linspace(0, 1, 50, dtype="float32")
+    slope = lambda f: lambda t: jax.jvp(f, (t,), (jnp.ones_like(t),))[1]
+
+    def loss(w):  # a damped oscillator
+        u = lambda t: w[2] @ jnp.tanh(w[0][:, None] * t + w[1][:, None])
+        residuals = slope(slope(u))(t) + 2 * slope(u)(t) + 100 * u(t)
+        return jnp.mean(residuals**2) / 100 + (u(t)[0] - 1) ** 2 + slope(u)(t)[0] ** 2
+
+    starts = np.random.default_rng(0).normal(size=(5, 3, 16)).astype("float32")
+    end = lambda optimiser: jax.lax.map(lambda w: loss(train(optimiser, loss, w, 2000)[0][0]), starts)
+    assert np.median(end(lj.as_optax())) <= np.median(end(optax.lbfgs()))
+
+
 def test_mistakes_are_explained():
     optimiser = lj.as_optax()
     state = optimiser.init(START)

@@ -52,7 +52,7 @@ def test_each_direction_is_the_matrix_times_the_gradient_and_one_variable_is_eno
     for _ in range(12):
         state = solver.step(rosenbrock, state)
         now = solver.result(state)
-        step = -solver.inverse_hessian(state)(now.grad)
+        step = -state.method.search.step * solver.inverse_hessian(state)(now.grad)
         np.testing.assert_allclose(solver.ask(state) - now.x, step, rtol=1e-8, atol=1e-13)
     np.testing.assert_allclose(lj.minimize(lambda x: jnp.cosh(x - 2), 9.0, method="ssbroyden").x, 2)
 
