@@ -1,6 +1,6 @@
 """Physics-informed networks in an optax loop, at equal evaluations and at equal time.
 
-python -m benchmarks.pinns [--dtype float32] [--seeds 3] [--evaluations 5000]
+python -m benchmarks.pinns [--dtype float32] [--seeds 3] [--evaluations 4000]
 """
 
 import argparse
@@ -16,7 +16,6 @@ from benchmarks.pinn_problems import PINNS, initial_layers
 OPTIMISERS = {
     "ssbroyden": lambda budget: lj.as_optax("ssbroyden"),
     "ssbfgs": lambda budget: lj.as_optax(lj.SSBroyden("bfgs")),
-    "lbfgs": lambda budget: lj.as_optax(),
     "optax.lbfgs": lambda budget: optax.lbfgs(),
     "adam": lambda budget: optax.adam(optax.exponential_decay(1e-2, budget, 0.03)),
 }
@@ -69,7 +68,7 @@ def main():
     parser.add_argument("--optimisers", nargs="+", default=list(OPTIMISERS))
     parser.add_argument("--dtype", default="float64")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--evaluations", type=int, default=5000)
+    parser.add_argument("--evaluations", type=int, default=4000)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print("problem, optimiser | loss | error | and in the first one's time: loss | error")

@@ -124,7 +124,8 @@ def _choose(method: str | Method, size: int) -> LineSearchMethod:
 
 
 def _init(method: LineSearchMethod, layout: Layout, params: Any) -> ScaleByState:
-    zeros = jnp.zeros_like(layout.flatten(params))
+    x = layout.flatten(params)
+    zeros = lax.optimization_barrier((jnp.zeros_like(x), x))[0]  # so that it runs where `x` is
     memory = tuple(jax.tree.leaves(method.empty_memory(zeros, Region())))
     return ScaleByState(jnp.int32(0), zeros, zeros, jnp.uint32(0), memory)
 

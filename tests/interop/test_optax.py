@@ -208,9 +208,13 @@ def test_a_float32_network_ends_no_higher_than_with_optax():
         residuals = slope(slope(u))(t) + 2 * slope(u)(t) + 100 * u(t)
         return jnp.mean(residuals**2) / 100 + (u(t)[0] - 1) ** 2 + slope(u)(t)[0] ** 2
 
-    starts = np.random.default_rng(0).normal(size=(5, 3, 16)).astype("float32")
-    end = lambda optimiser: jax.lax.map(lambda w: loss(train(optimiser, loss, w, 2000)[0][0]), starts)
-    assert np.median(end(lj.as_optax())) <= np.median(end(optax.lbfgs()))
+    starts = np.random.default_rng(0).normal(size=(9, 3, 16)).astype("float32")
+    with jax.enable_x64(False):
+        ours, theirs = (
+            jax.lax.map(lambda w, o=optimiser: loss(train(o, loss, w, 3000)[0][0]), starts)
+            for optimiser in (lj.as_optax(), optax.lbfgs())
+        )
+    assert np.median(ours) <= np.nanmedian(theirs)
 
 
 def test_mistakes_are_explained():

@@ -128,6 +128,25 @@ def test_large_problem_keeps_its_history_sharded(mesh):
         assert large and all(shard_shapes(leaf)[0][-1] == size // 4 for leaf in large)
 
 
+def test_a_dense_matrix_is_sharded_with_the_start(mesh):
+    size, fun = 1200, lambda x, centre: jnp.sum(jnp.cosh(x - centre))
+    x0, centre = split(np.zeros(size), mesh), split(np.linspace(-2, 2, size), mesh)
+    run = jax.jit(lambda x0, centre: lj.minimize(fun, x0, centre, method="ssbroyden"))
+    program = run.lower(x0, centre).compile()
+    np.testing.assert_allclose(program(x0, centre).x, centre, atol=1e-7)
+    assert program.memory_analysis().temp_size_in_bytes < 0.3 * 8 * size**2
+    for start in (lj.Solver("ssbroyden"), lj.as_optax("ssbroyden"), lj.scale_by("ssbroyden")):
+        (matrix,) = (a for a in jax.tree.leaves(start.init(x0)) if a.shape == (size, size))
+        assert shard_shapes(matrix) == [(size, size // 4)] * 4
+
+
+def test_fits_with_a_fixed_parameter(mesh):
+    residuals, fixed = lambda x, centre: x - centre, [False, True, False]
+    fits = lj.least_squares_batch(residuals, np.zeros((12, 3)), CENTRES, fixed=fixed, backend=mesh)
+    np.testing.assert_allclose(fits.x, CENTRES * [1, 0, 1], atol=1e-7)
+    assert shard_shapes(fits.x) == [(3, 3)] * 4
+
+
 def test_scipy_method_ticks_on_the_first_cpu_whatever_the_default(monkeypatch):
     adapter, places = sys.modules["lbfgs_jax._interop.scipy_method"], set()
     compiled = adapter.compiled
