@@ -45,9 +45,10 @@ class Problem(NamedTuple):
     start: np.ndarray
     bounds: tuple[np.ndarray, np.ndarray] | None = None
     rows: Rows | None = None
+    curves: Callable[[jax.Array], Any] | None = None  # gives (equalities, inequalities >= 0)
 
 
-def load(name: str) -> Problem:
+def load(name: str, is_linear: bool = True) -> Problem:
     """The CUTEst problem `name` at its default size. Needs JAX's 64-bit mode."""
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise RuntimeError("CUTEst problems need `jax_enable_x64`.")
@@ -58,10 +59,13 @@ def load(name: str) -> Problem:
     start, args = _flat(start), source.args
     limits = getattr(source, "bounds", None)
     bounds = None if limits is None else (_flat(limits[0]), _flat(limits[1]))
-    rows = None
-    if hasattr(source, "constraint"):
-        rows = _linear_rows(name, lambda x: source.constraint(unravel(x)), start)
-    return Problem(name, lambda x: source.objective(unravel(x), args), start, bounds, rows)
+    problem = Problem(name, lambda x: source.objective(unravel(x), args), start, bounds)
+    constraint = lambda x: source.constraint(unravel(x))
+    if not hasattr(source, "constraint"):
+        return problem
+    if is_linear:
+        return problem._replace(rows=_linear_rows(name, constraint, start))
+    return problem._replace(curves=lambda x: [ravel_pytree(part)[0] for part in constraint(x)])
 
 
 def _flat(tree: Any) -> np.ndarray:

@@ -98,9 +98,12 @@ def helmholtz_error(layers):
     return _distance(wave, layers, x, y, helmholtz_solution(x, y))
 
 
+def helmholtz_points(rng):
+    """Denser towards the edges, where a network is least held."""
+    return np.cos(np.pi * qmc.Sobol(2, seed=rng).random(1024).T)
+
+
 PINNS = {
     "burgers": Pinn((2, 12, 12, 12, 1), burgers_points, burgers_loss, burgers_error),
-    "helmholtz": Pinn(
-        (2, 16, 16, 1), lambda rng: rng.uniform(-1, 1, (2, 600)), helmholtz_loss, helmholtz_error
-    ),
+    "helmholtz": Pinn((2, 16, 16, 1), helmholtz_points, helmholtz_loss, helmholtz_error),
 }

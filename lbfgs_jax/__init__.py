@@ -3,6 +3,7 @@
 from lbfgs_jax._api.least_squares import least_squares, least_squares_batch
 from lbfgs_jax._api.minimize import minimize, minimize_batch, multistart
 from lbfgs_jax._constraints.limits import Bounds, LinearConstraint
+from lbfgs_jax._constraints.nonlinear import NonlinearConstraint
 from lbfgs_jax._interop.optax_direction import scale_by
 from lbfgs_jax._interop.optax_step import as_optax
 from lbfgs_jax._interop.scipy_method import scipy_method
@@ -32,6 +33,7 @@ __all__ = [
     "Corrected",
     "Invariant",
     "LinearConstraint",
+    "NonlinearConstraint",
     "Projective",
     "Result",
     "SSBroyden",

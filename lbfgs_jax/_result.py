@@ -63,7 +63,10 @@ _MESSAGES = {
         "Check the data and `x0`; add `bounds` if the objective is unbounded below or has a "
         "limited domain. A fit leaves missing points out with `nan_policy='omit'`."
     ),
-    Status.INFEASIBLE: "The constraints admit no point. Check `bounds` and `constraints`.",
+    Status.INFEASIBLE: (
+        "No point was found that the constraints admit. Check `bounds` and `constraints`. For "
+        "nonlinear ones this verdict is local, so another start may find such a point."
+    ),
 }
 
 
@@ -78,11 +81,11 @@ class History(NamedTuple):
 class Multipliers(NamedTuple):
     """Lagrange multipliers, with `grad + bounds + rows @ A = 0` at a solution.
 
-    Each is positive at an upper limit, negative at a lower limit, and zero otherwise.
+    For a nonlinear constraint, the rows of `A` are those of its Jacobian. Each is positive at an upper limit, negative at a lower limit, and zero otherwise.
     """
 
     bounds: Any  # shaped like x
-    rows: Any  # one per row of A, or None without linear constraints
+    rows: Any  # one per row of `constraints`, in the order given; None without any
 
 
 @jax.tree_util.register_dataclass
@@ -106,6 +109,7 @@ class Result:
         covariance: Over the flattened `x`; None unless it was asked for.
         stderr: The standard errors, like `x`: infinite where the data leave a variable open, and
             NaN after a failure.
+        violation: How far the worst nonlinear constraint is beyond its limit; None without any.
     """
 
     x: Any
@@ -121,6 +125,7 @@ class Result:
     history: History | None
     covariance: Any = None
     stderr: Any = None
+    violation: Any = None
 
     def take(self, index: Any) -> "Result":
         """Some problems of a batch: `index` is an integer, a slice, integers or a mask."""
@@ -161,7 +166,8 @@ class Result:
             f"Result: {Status(int(self.status)).name}, success={bool(self.success)}",
             self.message,
             f"fun={float(self.fun):.8g}, optimality={float(self.optimality):.2g}, "
-            f"nit={int(self.nit)}, nfev={int(self.nfev)}",
+            f"nit={int(self.nit)}, nfev={int(self.nfev)}"
+            + ("" if self.violation is None else f", violation={float(self.violation):.2g}"),
             *(self._list_parameters() or [f"x={x if len(x) <= 300 else x[:300] + ' ...'}"]),
         ]
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from lbfgs_jax._api.constrain import constrain
 from lbfgs_jax._api.progress import Bar, make_observer, solve_observed
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.job import Job
@@ -94,9 +95,11 @@ def _solve(
     check_flag("progress", progress)
     count = len(start.roles)
     split = split_start(start, options.fixed, batched[:count], size)
-    job, problem = _set_up(goal, split, args, options, batched[count:], size, callback is not None)
+    job, problem, order = _set_up(
+        goal, split, args, options, batched[count:], size, callback is not None
+    )
     bar = Bar("iteration" if size is None else "problem", size) if progress else None
-    observer = make_observer(callback, bar if size is None else None)
+    observer = make_observer(callback, bar if size is None else None, order)
     if size is not None:
         on_solved = bar.advance if bar else None
         job = dataclasses.replace(job, lanes=lanes and int(lanes), on_solved=on_solved)
@@ -105,7 +108,7 @@ def _solve(
         with jax.transfer_guard("allow"):  # tolerances and windows are no transfers of the caller's
             # A callback may write to the inputs while the call still reads them.
             result = call_on_snapshot(run, problem, must_copy=observer is not None)
-            return rejoin(result, split.carried)
+            return rejoin(result, split.carried, order)
     finally:
         if bar is not None:
             bar.close()
@@ -119,7 +122,7 @@ def _set_up(
     arg_varies: list[bool],
     size: int | None,
     has_callback: bool,
-) -> tuple[Job, Problem]:
+) -> tuple[Job, Problem, Any]:
     x0, carried, layout = split
     if carried is not None:
         goal = dataclasses.replace(goal, fun=of_free(goal.fun, options.value_and_grad))
@@ -127,7 +130,12 @@ def _set_up(
         if options.covariance:
             check_size(layout, size or 1, reported=carried.whole.size)
     objective, data = goal.trace(layout, args, arg_varies, options, size)
-    machine, limits, tolerances = options.set_up(layout, objective.resolution, size, False, carried)
+    inputs = args, arg_varies, size, carried is not None
+    objective, data, order = constrain(objective, data, options.constraints, *inputs)
+    curves = objective.constraint.count if objective.constraint else 0
+    machine, limits, tolerances = options.set_up(
+        layout, objective.resolution, size, False, carried, curves
+    )
     x_scale = read_x_scale(options.x_scale, layout, size, carried)
     shown = carried if has_callback else None
     problem = Problem(x0, data, limits, tolerances, x_scale, shown)
@@ -145,7 +153,7 @@ def _set_up(
             shown and shown.batched(),
         )
         batch = batch.nest(size, jax.tree.leaves(varies))
-    return goal.refine(Job(Plan(machine, objective), batch), options), problem
+    return goal.refine(Job(Plan(machine, objective), batch), options), problem, order
 
 
 def _place_and_solve(job: Job, problem: Problem, backend: Any, observer: Any) -> Result:

@@ -50,7 +50,8 @@ def minimize(
         method: A name, or an object such as `LBFGS(memory=5)`.
         bounds: `Bounds`, SciPy's `Bounds`, `(lower, upper)`, or `(min, max)` tuples in a list or
             by name.
-        constraints: A `LinearConstraint`, SciPy's, or a list of them, over the flattened `x`.
+        constraints: A `LinearConstraint`, a `NonlinearConstraint`, one of SciPy's classes or
+            dictionaries, or a list of them.
         gtol: Stop when no entry of the (projected) gradient exceeds this. By default a run
             must reach 1e-8 in float64 and 1e-5 in float32, or as near as the dtype allows, and
             also pass a check that does not depend on units.

@@ -38,7 +38,7 @@ class Bar:
             self._bar = None
 
 
-def make_observer(callback: Any, bar: Bar | None) -> Callable[..., Any] | None:
+def make_observer(callback: Any, bar: Bar | None, order: Any) -> Callable[..., Any] | None:
     """The function that hears of each iteration, and says whether to stop."""
     if callback is None and bar is None:
         return None
@@ -47,7 +47,7 @@ def make_observer(callback: Any, bar: Bar | None) -> Callable[..., Any] | None:
 
     def observe(result: Result, carried: Any) -> Any:
         try:
-            stop = callback is not None and bool(callback(rejoin(result, carried)))
+            stop = callback is not None and bool(callback(rejoin(result, carried, order)))
         except StopIteration:
             stop = True
         if bar is not None:

@@ -20,9 +20,8 @@ _SQUARE_COPIES, _ROW_COPIES = 12, 4  # matrices alive at once, temporary ones in
 _WIDENINGS = (0, 0, 0.5, 2, 8)
 
 
-def check_size(method: str, x: Array, region: Region) -> None:
-    """Refuse a problem whose dense matrices would exhaust memory."""
-    count = len(region.rows) if region.has_rows else 0
+def check_size(method: str, x: Array, count: int) -> None:
+    """Refuse a problem whose dense matrices would exhaust memory. `count` is of its rows."""
     needed = (_SQUARE_COPIES * x.size + _ROW_COPIES * count) * x.size * x.dtype.itemsize
     if needed > _MOST_BYTES:
         raise ValueError(

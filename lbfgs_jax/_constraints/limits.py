@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lbfgs_jax._constraints.nonlinear import is_nonlinear, list_constraints
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._problem.arrays import is_array, is_table, read_array
 from lbfgs_jax._problem.layout import Layout
@@ -74,9 +75,8 @@ class Limits(NamedTuple):
 
 
 def read_limits(bounds: Any, constraints: Any, layout: Layout, batch: int | None = None) -> Limits:
-    """Check the constraints of one problem, or of a batch of `batch` problems."""
-    if not isinstance(constraints, list | tuple):
-        constraints = [] if constraints is None else [constraints]
+    """Check the linear constraints of one problem, or of a batch of `batch` problems."""
+    constraints = [item for item in list_constraints(constraints) if not is_nonlinear(item)]
     if (bounds is not None or constraints) and any(d.kind == "c" for d in layout.dtypes):
         raise TypeError("`bounds` and `constraints` need a real `x0`: split complex leaves in two.")
     blocks = (_read_block(constraint, layout, batch) for constraint in constraints)
@@ -84,6 +84,12 @@ def read_limits(bounds: Any, constraints: Any, layout: Layout, batch: int | None
         () if bounds is None else _read_bounds(bounds, layout, batch),
         tuple(block for block in blocks if block[0].shape[-2]),
     )
+
+
+def count_rows(constraints: Any) -> list[int]:
+    """Of each linear constraint."""
+    linear = (item for item in list_constraints(constraints) if not is_nonlinear(item))
+    return [(1, 1, *np.shape(getattr(item, "A", ())))[-2] for item in linear]
 
 
 def _read_bounds(bounds: Any, layout: Layout, batch: int | None) -> tuple[tuple[Any, Any], ...]:
@@ -177,8 +183,8 @@ def _read_block(constraint: Any, layout: Layout, batch: int | None) -> tuple[Any
         A, lower, upper = constraint.A, constraint.lb, constraint.ub
     else:
         raise TypeError(
-            "`constraints` must be a `LinearConstraint(A, lower, upper)` or a list of them; "
-            f"nonlinear constraints are not supported. Got {type(constraint).__name__}."
+            "`constraints` must be a `LinearConstraint`, a `NonlinearConstraint`, one of SciPy's, "
+            f"or a list of them, got {type(constraint).__name__}."
         )
     A = as_real(A.toarray() if hasattr(A, "toarray") else A, np.nan, "constraints")
     A = A[None] if A.ndim == 1 else A

@@ -8,6 +8,8 @@ from jax import Array
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._linalg.vectors import dot
 
+INSETS = 1e-2, 1e-4, 1e-6  # of a variable's size, by which a start may be moved off its limits
+
 
 def face(region: Region, x: Array, held_bounds: Array, held_rows: Array) -> Region:
     """The region with the held constraints made equalities through `x`."""

@@ -78,7 +78,7 @@ class FeasibleMethod(Method):
         return jnp.asarray(False)
 
     def init(self, x: Array, region: Region) -> FeasibleState:
-        feasibility.check_size(self.name, x, region)
+        feasibility.check_size(self.name, x, len(region.rows) if region.has_rows else 0)
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
         return FeasibleState(
             memory=self.empty_memory(x),

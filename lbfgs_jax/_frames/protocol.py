@@ -49,7 +49,7 @@ class Turn(NamedTuple):
     # and after a failure or a stall: then that short trial tells the solver why the run stalled.
     forget: Array
     scale: Array
-    root: Any = None  # of the trial's curvature, for a `ModelMethod`
+    root: Any = None  # of the trial's curvature, for a `ModelMethod`; or its `Curves`
 
     @property
     def begins(self) -> Array:

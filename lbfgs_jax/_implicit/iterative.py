@@ -16,9 +16,8 @@ from lbfgs_jax._implicit.system import (
     allowed_error,
     nearby,
     passing_curvature,
-    scatter,
 )
-from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs_or_nan, norm, safe_divide
+from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs_or_nan, norm, safe_divide, scatter
 
 _PROBES = 4  # products that estimate the sizes of the Hessian's rows
 _SWEEPS = 8  # each halves the decades between the variables' scales

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._implicit.system import scatter
+from lbfgs_jax._linalg.vectors import scatter
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.run import Problem

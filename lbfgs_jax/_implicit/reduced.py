@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._implicit.system import allowed_error, passing_curvature, scatter
+from lbfgs_jax._implicit.system import allowed_error, passing_curvature
 from lbfgs_jax._linalg.cholesky import diagonal
-from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs_or_nan
+from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs_or_nan, scatter
 
 _RIDGE = 4  # times the error of a curvature: lets a singular Hessian be factorised
 _PROBES = 3  # one might happen to miss a singular direction

@@ -14,7 +14,7 @@ from jax import Array
 
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._constraints.room import rounding_level
-from lbfgs_jax._linalg.vectors import dot, epsilon, safe_divide
+from lbfgs_jax._linalg.vectors import dot, epsilon, safe_divide, scatter
 
 Gradient = Callable[[Array, Any], Array]  # of `x` and the data
 
@@ -69,15 +69,6 @@ def gaps(values: Array, multipliers: Array, lower: Array, upper: Array) -> Array
     """The limit that each constraint faces, less its value; zero if there is no such limit."""
     limits = jnp.where(faces_upper(values, multipliers, lower, upper), upper, lower)
     return jnp.where(jnp.isfinite(limits), limits - values, 0)
-
-
-def scatter(size: int, seed: Any, dtype: Any) -> Array:
-    """Numbers of either sign, between 0.5 and 1.5 in size, with no pattern that a problem has."""
-    bits = jnp.arange(size, dtype=jnp.uint32) + jnp.uint32(0x9E3779B9) * jnp.uint32(seed + 1)
-    for _ in range(3):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(0x2C1B3C6D)
-    uniform = (bits >> 8).astype(dtype) / 2**23 - 1
-    return uniform + jnp.where(uniform < 0, -0.5, 0.5).astype(dtype)
 
 
 def nearby(at: Solution, step: Array, is_idle: Array) -> Array:

@@ -77,3 +77,19 @@ def norm(vector: Array) -> Array:
 def epsilon(like: Any) -> float:
     """The machine epsilon of an array's dtype."""
     return float(jnp.finfo(like.dtype).eps)
+
+
+def power_of_two(size: Array) -> Array:
+    """The power of two that is nearest to a positive `size`, by ratio."""
+    info = jnp.finfo(size.dtype)
+    bits = lax.bitcast_convert_type(size * 2**0.5, f"int{info.bits}")
+    return lax.bitcast_convert_type(bits & -(1 << info.nmant), size.dtype)
+
+
+def scatter(size: int, seed: Any, dtype: Any) -> Array:
+    """Numbers of either sign, between 0.5 and 1.5 in size, with no pattern that a problem has."""
+    bits = jnp.arange(size, dtype=jnp.uint32) + jnp.uint32(0x9E3779B9) * jnp.uint32(seed + 1)
+    for _ in range(3):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(0x2C1B3C6D)
+    uniform = (bits >> 8).astype(dtype) / 2**23 - 1
+    return uniform + jnp.where(uniform < 0, -0.5, 0.5).astype(dtype)

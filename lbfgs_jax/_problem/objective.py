@@ -47,6 +47,7 @@ class Objective:
     # rules. It takes the last of the data, and only the derivative of a least value runs it.
     source: Program | None = dataclasses.field(default=None, compare=False)
     is_forward_only: bool = False  # its gradient takes a forward pass for each variable
+    constraint: Any = None  # the nonlinear `Constraint` on the same data
 
     def value_and_aux(self, x: Array, data: Sequence[Any]) -> tuple[Array, Any]:
         value, _, aux = self._run(x, data)
@@ -69,10 +70,13 @@ class Objective:
 
     def first_order(self) -> "Objective":
         """For code that differentiates it no further: quicker to compare, and equal more often."""
+        plain = self
+        if self.constraint is not None:
+            plain = dataclasses.replace(self, constraint=self.constraint.first_order())
         if not self.has_gradient:
-            return self
+            return plain
         return dataclasses.replace(
-            self, program=Program(self.program.jaxpr, ignore_rules), source=None
+            plain, program=Program(self.program.jaxpr, ignore_rules), source=None
         )
 
     def batched(self, data: Sequence[Any]) -> list[bool]:

@@ -57,6 +57,12 @@ class Program:
         """The program without the work that only its other outputs need."""
         return Program(jaxprs.first_output(self.jaxpr), self._describe_rules)
 
+    def after(self, unused: list[Any]) -> "Program":
+        """The program with further variables before its inputs."""
+        jaxpr = self.jaxpr
+        padded = jaxprs.assemble(jaxpr, [*unused, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
+        return Program(padded, self._describe_rules)
+
     def __call__(self, *inputs: Any) -> list[Any]:
         run: Callable[..., Any] = functools.partial(jaxprs.evaluate, self.jaxpr)
         mesh = jax.sharding.get_abstract_mesh()

@@ -75,7 +75,8 @@ class SumOfSquares(Objective):
             return [*unchanged, mask]
         # A reverse pass multiplies the NaN of an omitted point by zero. So the gaps in the data are
         # filled, unless that changes a residual which is kept: then `fun` handles them itself.
-        filled = [_fill_gaps(leaf) for leaf in data[:-1]]
+        first = self.constraint.own if self.constraint else 0
+        filled = [None] * first + [_fill_gaps(leaf) for leaf in data[first:-1]]
         trial = [old if new is None else new for old, new in zip(data, filled)]
         is_harmless = jnp.all(~mask | (self._outputs(x, [*trial, mask]).residuals == raw))
         choose = lambda old, new: None if new is None else jnp.where(is_harmless, new, old)

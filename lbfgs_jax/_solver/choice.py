@@ -50,6 +50,12 @@ def check_method(method: Any) -> None:
         )
 
 
+def check_takes_curves(method: str | Method) -> None:
+    name = method if isinstance(method, str) else method.name
+    if name not in ("auto", SQP.name):
+        raise ValueError(f"`method` {name!r} cannot honour nonlinear `constraints`. 'sqp' can.")
+
+
 def choose_method(
     method: str | Method,
     size: int,

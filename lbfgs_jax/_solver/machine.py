@@ -131,7 +131,7 @@ class Machine:
         `afresh` marks an anchor at which the method has no memory worth keeping. An evaluation
         that `is_aside` is only counted, and the method begins its iteration again.
         """
-        evaluated, trial, finite = _read_trial(state, value, grad, region, units)
+        evaluated, trial, finite = read_trial(state, value, grad, region, units)
         before, begins = units.of_point(state.here), state.is_anchor | is_aside
         watch = select(afresh, stall.start(value), state.watch)
         watch = stall.examine(watch, before, trial, self.resolution, is_aside)
@@ -162,7 +162,7 @@ class Machine:
             watch=stall.record(watch, now.value, steepness, iterations, noise, restarts),
             method=method_state,
         )
-        new, decrease, longest = _book(state, new, verdict, afresh)
+        new, decrease, longest = book(state, new, verdict, afresh)
         flags = verdict.moved, verdict.finished, starts_nonfinite, gives_up
         return new, Events(*flags, watch.finding, decrease, longest)
 
@@ -242,7 +242,7 @@ class Machine:
         return safe_divide(length, slope, 1.0)
 
 
-def _read_trial(
+def read_trial(
     state: State, value: Array, grad: Array, region: Region, units: Units
 ) -> tuple[Point, Point, Array]:
     """The trial as the state keeps it and as the method sees it, and whether it is finite."""
@@ -256,7 +256,7 @@ def _read_trial(
     return Point(state.trial, value, grad), safe, finite
 
 
-def _book(old: State, new: State, verdict: Verdict, afresh: Array) -> tuple[State, Array, Array]:
+def book(old: State, new: State, verdict: Verdict, afresh: Array) -> tuple[State, Array, Array]:
     """Count and record a tick. Also returns the iteration's decrease and longest move so far."""
     here, moved, (decrease, longest) = new.here, verdict.moved, old.moved_in_iteration
     decrease = jnp.where(moved, decrease + old.here.value - here.value, decrease)

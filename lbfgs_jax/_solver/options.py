@@ -9,10 +9,12 @@ from lbfgs_jax._checks import check_count, check_flag, suggest
 from lbfgs_jax._constraints.fixing import restrict
 from lbfgs_jax._constraints.limits import Limits, read_limits
 from lbfgs_jax._frames.protocol import Method
+from lbfgs_jax._methods.curved_sqp import CurvedSQP
 from lbfgs_jax._problem.backend import read_backend
 from lbfgs_jax._problem.carried import Carried
 from lbfgs_jax._problem.layout import Layout
-from lbfgs_jax._solver.choice import check_method, choose_method
+from lbfgs_jax._solver.choice import check_method, check_takes_curves, choose_method
+from lbfgs_jax._solver.curved import CurvedMachine
 from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.tolerances import Tolerances, read_tolerances
 
@@ -60,15 +62,25 @@ class Options:
         batch: int | None = None,
         is_stored: bool = True,
         carried: Carried | None = None,
+        curves: int = 0,
     ) -> tuple[Machine, Limits, Tolerances]:
-        """The machine and its data, for one problem or for a batch of `batch`."""
+        """The machine and its data, for one problem or for a batch of `batch`.
+
+        `curves` counts the nonlinear rows.
+        """
         limits = read_limits(
             self.bounds, self.constraints, carried.whole if carried else layout, batch
         )
         limits = restrict(limits, carried, layout.dtype) if carried else limits
         kinds = bool(limits.bounds), bool(limits.blocks)
-        method = choose_method(self.method, layout.size, *kinds, is_stored)
-        machine = Machine(method, layout, resolution or layout.resolution, int(self.history))
+        resolution = resolution or layout.resolution
+        if curves:
+            check_takes_curves(self.method)
+            curved = CurvedSQP(curves, resolution, resolution, self.x_scale is not None)
+            machine: Machine = CurvedMachine(curved, layout, resolution, int(self.history))
+        else:
+            method = choose_method(self.method, layout.size, *kinds, is_stored)
+            machine = Machine(method, layout, resolution, int(self.history))
         return machine, limits, self.tolerances(layout.dtype, batch)
 
     def tolerances(self, dtype: np.dtype, batch: int | None = None) -> Tolerances:

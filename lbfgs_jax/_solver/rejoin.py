@@ -11,7 +11,11 @@ from lbfgs_jax._result import Result
 from lbfgs_jax._tracing import with_standard_promotion
 
 
-def rejoin(result: Result, carried: Carried | None) -> Result:
+def rejoin(result: Result, carried: Carried | None, order: Any = None) -> Result:
+    """`order` is that of the caller's rows among the solver's."""
+    if order is not None and result.multipliers is not None:
+        multipliers = result.multipliers._replace(rows=result.multipliers.rows[..., order])
+        result = dataclasses.replace(result, multipliers=multipliers)
     return result if carried is None else with_standard_promotion(_rejoin)(result, carried)
 
 

@@ -39,7 +39,7 @@ def _find_objectives(static: tuple[Any, ...]) -> Iterator[Objective]:
         part = getattr(part, "plan", part)
         part = getattr(part, "objective", part)
         if isinstance(part, Objective):
-            yield part
+            yield from (part, part.constraint.traced) if part.constraint else (part,)
 
 
 def call_compiled(function: Callable[..., Any], static: Any, size: int, *inputs: Any) -> Any:
@@ -113,10 +113,12 @@ class Plan:
         return isinstance(self.machine.method, ModelMethod)
 
     def evaluate(self, x: Any, data: list[Any], overrides: Any) -> Any:
-        """The value, the gradient, aux, and for a `ModelMethod` a root of the curvature."""
+        """The value, the gradient, aux, and the `Curves` or a root of the curvature, if any."""
         objective: Any = self.objective
         data = _override(data, overrides)
-        return objective.with_root(x, data) if self.has_model else (*objective(x, data), None)
+        if self.has_model:
+            return objective.with_root(x, data)
+        return *objective(x, data), objective.constraint and objective.constraint(x, data)
 
     def tick(self, run: Run, problem: Problem) -> Run:
         """Evaluate once. The run must not have ended."""
@@ -129,7 +131,7 @@ class Plan:
         region = problem.limits.region(self.machine.layout)
         value, grad, aux, root = evaluation
         news, vigil = (value, grad, region, problem.tolerances), run.vigil
-        if vigil is None:
+        if vigil is None and root is None:
             state, moved = self.machine.tick(run.state, *news)
         else:
             state, vigil, moved = Guard(self.machine).tick(run.state, vigil, *news, root)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from lbfgs_jax._constraints.limits import Limits
+from lbfgs_jax._constraints.nonlinear import is_nonlinear, list_constraints
 from lbfgs_jax._frames.protocol import Method
 from lbfgs_jax._problem.backend import place
 from lbfgs_jax._problem.carried import Carried, of_free, read_free, split_start
@@ -67,6 +68,11 @@ class Solver:
         backend: Any = None,
         fixed: Any = None,
     ) -> None:
+        if any(map(is_nonlinear, list_constraints(constraints))):
+            raise TypeError(
+                "`Solver` takes only linear `constraints`. For nonlinear ones use `minimize`, with "
+                "a `callback` to follow the run, or `scipy_method`."
+            )
         bounds, constraints, fixed = copy_limits((bounds, constraints, fixed))
         self._options = Options(
             method, bounds, constraints, gtol, ftol, xtol, max_iterations, max_evaluations,

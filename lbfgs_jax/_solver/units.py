@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._frames.protocol import Point
@@ -80,10 +80,3 @@ class Units:
 
 
 CALLERS_UNITS = Units()
-
-
-def power_of_two(size: Array) -> Array:
-    """The power of two that is nearest to a positive `size`, by ratio."""
-    info = jnp.finfo(size.dtype)
-    bits = lax.bitcast_convert_type(size * 2**0.5, f"int{info.bits}")
-    return lax.bitcast_convert_type(bits & -(1 << info.nmant), size.dtype)

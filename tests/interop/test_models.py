@@ -109,7 +109,12 @@ def by_process(mean, y):
 
 @pytest.mark.parametrize(
     "fun",
-    [decay(diffrax.RecursiveCheckpointAdjoint()), decay(diffrax.ForwardMode()), by_root, by_process],
+    [
+        decay(diffrax.RecursiveCheckpointAdjoint()),
+        decay(diffrax.ForwardMode()),
+        by_root,
+        by_process,
+    ],
     ids=["diffrax", "forward", "optimistix", "tinygp"],
 )
 def test_it_compiles_once(fun, compilations):

@@ -77,7 +77,9 @@ def test_a_fixed_value_outside_its_bounds_is_no_solution():
     with pytest.raises(ValueError, match="`fixed` lies outside its `bounds`"):
         lj.minimize(quadratic, START, fixed=FIXED, bounds={"b": (0, 0.5)})
     starts, axes = START | {"b": np.array([0.7, 0.4])}, ({"a": None, "b": 0, "c": None},)
-    results = lj.minimize_batch(quadratic, starts, in_axes=axes, fixed=FIXED, bounds={"b": (0, 0.5)})
+    results = lj.minimize_batch(
+        quadratic, starts, in_axes=axes, fixed=FIXED, bounds={"b": (0, 0.5)}
+    )
     assert results.status[0] == lj.Status.INFEASIBLE and results.success[1]
     np.testing.assert_allclose(flat(results.take(1).x), least(b=0.4), atol=1e-7)
 
@@ -130,7 +132,9 @@ def test_optax_leaves_fixed_parameters_alone(optimiser):
     def step(carry, _):
         x, state = carry
         value, grad = jax.value_and_grad(quadratic)(x)
-        updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=quadratic)
+        updates, state = optimiser.update(
+            grad, state, x, value=value, grad=grad, value_fn=quadratic
+        )
         return (optax.apply_updates(x, updates), state), None
 
     start = jax.tree.map(np.asarray, START)

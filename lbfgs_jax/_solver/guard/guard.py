@@ -13,14 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from lbfgs_jax._constraints.feasibility import leaves_rows
+from lbfgs_jax._constraints.narrowing import INSETS
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._frames.protocol import ModelMethod, Point
 from lbfgs_jax._linalg.loops import rarely
 from lbfgs_jax._result import Status
+from lbfgs_jax._solver.curved import CurvedMachine
 from lbfgs_jax._solver.guard import guesses
 from lbfgs_jax._solver.guard.evidence import Evidence, weigh
 from lbfgs_jax._solver.guard.steering import (
-    INSETS,
     INSETTING,
     OPENING,
     PROBING,
@@ -67,7 +68,7 @@ class Guard:
 
     def init(
         self, x0: Array, x_scale: Any, region: Region, tolerances: Tolerances, start: Any = None
-    ) -> tuple[State, Vigil]:
+    ) -> tuple[State, Any]:
         one, units, surveys = jnp.ones((), x0.dtype), CALLERS_UNITS, self._steering.surveys
         if x_scale is not None:
             units = Units(x_scale, one, jnp.asarray(False), is_given=True)
@@ -75,6 +76,8 @@ class Guard:
             lengths = jnp.where(tolerances.verifies, guesses.first_lengths(x0, region), 1)
             units = Units(lengths, one, jnp.asarray(False))
         state = self.machine.init(x0, region, units, start)
+        if isinstance(self.machine, CurvedMachine):  # it guards itself
+            return state, None
         course = self._steering.init(x0, units, region)
         evidence = Evidence.empty(x0, surveys, region.has_rows)
         return state, Vigil(course, evidence, state.trial if surveys else None)
@@ -90,6 +93,9 @@ class Guard:
         root: Any = None,
     ) -> tuple[State, Vigil, Array]:
         """As `Machine.tick`."""
+        if isinstance(self.machine, CurvedMachine):
+            state, moved = self.machine.follow(state, value, grad, root, region, tolerances)
+            return state, vigil, moved
         evaluated = Point(state.trial, value, grad)
         state, vigil, moved = self._watch(state, vigil, evaluated, root, region, tolerances)
         course = vigil.course

@@ -5,8 +5,7 @@ from jax import Array
 
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._frames.protocol import Point
-from lbfgs_jax._linalg.vectors import dot, max_abs
-from lbfgs_jax._solver.units import power_of_two
+from lbfgs_jax._linalg.vectors import dot, max_abs, power_of_two
 
 _ORDINARY = 64.0  # a size within this factor of 1 needs no other units
 _FAINT = 1e-2  # of the strongest response to the first step

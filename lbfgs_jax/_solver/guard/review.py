@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from lbfgs_jax._linalg.scalars import Record, decided
-from lbfgs_jax._linalg.vectors import dot
+from lbfgs_jax._linalg.vectors import dot, power_of_two
 from lbfgs_jax._result import Status
 from lbfgs_jax._solver.ending import first_that_holds
 from lbfgs_jax._solver.guard.evidence import Yardsticks
 from lbfgs_jax._solver.guard.survey import Site, Survey
-from lbfgs_jax._solver.units import Units, power_of_two
+from lbfgs_jax._solver.units import Units
 
 _MOST_ROUNDS = 12
 _PATIENT_ROUNDS = 4  # after these, a run that only creeps, with no change in its value, is stuck

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._constraints.feasibility import leaves_rows
-from lbfgs_jax._constraints.narrowing import face, inset
+from lbfgs_jax._constraints.narrowing import INSETS, face, inset
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._frames.protocol import Point
 from lbfgs_jax._linalg.scalars import decided
@@ -25,7 +25,6 @@ from lbfgs_jax._solver.units import Units
 from lbfgs_jax._tracing import select
 
 LARGEST_SURVEYED = 500  # variables
-INSETS = 1e-2, 1e-4, 1e-6  # of a variable's size, by which a start may be moved off its limits
 _LONG_RUN = 12, 40  # evaluations for each variable, and beyond: a survey adds little to these
 _STRUGGLE = 3  # evaluations an iteration
 _NEVER = 2**31 - 1
