@@ -81,7 +81,8 @@ class History(NamedTuple):
 class Multipliers(NamedTuple):
     """Lagrange multipliers, with `grad + bounds + rows @ A = 0` at a solution.
 
-    For a nonlinear constraint, the rows of `A` are those of its Jacobian. Each is positive at an upper limit, negative at a lower limit, and zero otherwise.
+    For a nonlinear constraint, the rows of `A` are those of its Jacobian. Each is positive at an
+    upper limit, negative at a lower limit, and zero otherwise.
     """
 
     bounds: Any  # shaped like x

@@ -1,7 +1,7 @@
 """Launches and waits on a GPU, counted without one, beside vmapped optax.
 
     pip install ".[gpu-counts]"
-    JAX_PLATFORMS=cpu python -m benchmarks.gpu [batches ticks gradient curves] --dtype float32
+    JAX_PLATFORMS=cpu python -m benchmarks.gpu [PART ...] --dtype float32
 
 XLA compiles each program for an H100, and the CPU runs it to count the passes of its loops. A wait
 is a test of a loop's condition, which the host must hear. These are counts, not times.
@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import lbfgs_jax as lj
-from benchmarks import fits, peers, timing, workloads
+from benchmarks import fits, nonlinear_batches, peers, timing, workloads
 from benchmarks.gpu import compiler
 
 DEFAULT_GTOL = {"float32": 1e-5, "float64": 1e-8}
 BOX = {"bounds": (-1.5, 0.9)}
 ROWS = {**BOX, "constraints": lj.LinearConstraint(np.ones(16), -np.inf, 3.0)}
-UNCONSTRAINED = "auto lbfgs bfgs corrected projective invariant lsr1 sr1".split()
+UNCONSTRAINED = "auto lbfgs bfgs ssbroyden corrected projective invariant lsr1 sr1".split()
 METHODS = {
     **{name: {"method": name} for name in UNCONSTRAINED},
     "auto, bounded": BOX,
@@ -92,8 +92,16 @@ def curves(arguments):
         show(f"peaks: {solve.__name__}", counts, int(counts.outputs.nfev.max()))
 
 
+def nonlinear(arguments):
+    for name, build in nonlinear_batches.BATCHES.items():
+        solve, *data = build(int(1024 * arguments.scale))[0]
+        counts = compiler.count(solve, *(array.astype(arguments.dtype) for array in data))
+        label = f"{name} ({counts.outputs.success.mean():.1%} solved)"
+        show(label, counts, int(counts.outputs.nfev.max()))
+
+
 def main(argv=None):
-    parts = {part.__name__: part for part in (batches, ticks, gradient, curves)}
+    parts = {part.__name__: part for part in (batches, ticks, gradient, curves, nonlinear)}
     parser = timing.parser(__doc__)
     parser.add_argument("parts", nargs="*", choices=parts)
     arguments = parser.parse_args(argv)

@@ -27,7 +27,11 @@ def guess(x: Array, gradient: Array, curves: Curves, region: Region) -> Array:
     matters = jnp.minimum(matters, jnp.where(width > 0, width, jnp.inf))
     is_known = matters < jnp.inf
     between = jnp.where(is_known, jnp.sqrt(jnp.abs(x)) * jnp.sqrt(matters), jnp.abs(x))
-    sizes = jnp.where(x != 0, between, jnp.where(is_known, matters, 1))
+    sizes = jnp.where(x != 0, between, jnp.where(is_known, matters, 0))
+    # The others are to matter to the objective as much as those, or as each other.
+    slopes, level = weights[0], jnp.max(weights[0] * sizes)
+    typical = jnp.exp(jnp.sum(jnp.log(jnp.where(slopes > 0, slopes, 1))) / jnp.sum(slopes > 0))
+    sizes = jnp.where(sizes > 0, sizes, jnp.where(level > 0, level, typical) / slopes)
     return _rounded(jnp.where((sizes < _ORDINARY) & (sizes > 1 / _ORDINARY), 1, sizes), 1)
 
 

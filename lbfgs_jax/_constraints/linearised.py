@@ -1,4 +1,4 @@
-"""The quadratic programme of one SQP step, on the projection, in units of the variables' lengths."""
+"""The quadratic programme of one SQP step, on the projection, in the variables' own lengths."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from lbfgs_jax._constraints.projection import project
 from lbfgs_jax._constraints.proof import Balance
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._constraints.room import Room, rounding_level
-from lbfgs_jax._linalg.vectors import dot, safe_divide
+from lbfgs_jax._linalg.vectors import dot, max_abs, safe_divide
 from lbfgs_jax._problem.curves import Curves
 
 
@@ -24,6 +24,7 @@ class Step(NamedTuple):
     multipliers: Array  # of the bounds, the linear rows and the nonlinear ones
     scales: Array  # by which the basis divides each nonlinear row
     balance: Balance
+    optimality: Array
 
 
 def complete(region: Region, x: Array) -> Region:
@@ -86,11 +87,19 @@ def find_step(
     rounding = 4 * rounding_level(x) * around.sizes(z)[basis.constraint]
     free = jnp.where(basis.held, 0, coordinates)
     balance = Balance(
-        slopes=jnp.where(is_held, 0, slopes),
-        terms=jnp.abs(gradient) + dot(jnp.abs(on_rows), jnp.abs(rows)),
+        gradient=gradient,
+        rows=rows,
+        multipliers=on_rows,
+        is_held=is_held,
         slack_gain=dot(jnp.abs(projection.multipliers), jnp.maximum(jnp.abs(limits) - rounding, 0)),
         promise=dot(free, free),
     )
+    # As in a projected gradient, a limit holds back no more than its distance lets through.
+    sizes = jnp.concatenate([jnp.ones_like(x), jnp.max(jnp.abs(rows), axis=1)])
+    gaps = jnp.abs(around.per_constraint(basis, limits)) * around.scales
+    gaps = safe_divide(gaps * jnp.concatenate([lengths, jnp.ones_like(on_rows)]), sizes)
+    multipliers = jnp.concatenate([jnp.where(is_held, -slopes, 0), on_rows])
+    unmet = jnp.minimum(jnp.abs(multipliers) * sizes, gaps)
     # A curve has another normal at the next point.
     stale = basis.held & (is_curved[basis.constraint] | (limits != 0))
     return Step(
@@ -99,9 +108,10 @@ def find_step(
         target=jnp.where(is_solved, target * lengths, x),
         coordinates=coordinates,
         slope=dot(projection.gradient, coordinates),
-        multipliers=jnp.concatenate([jnp.where(is_held, -slopes, 0), on_rows]),
+        multipliers=multipliers,
         scales=around.scales[-count:],
         balance=balance,
+        optimality=jnp.maximum(max_abs(balance.slopes), max_abs(unmet)),
     )
 
 

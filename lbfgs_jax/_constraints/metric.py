@@ -32,8 +32,8 @@ class Metric(NamedTuple):
         y = dot(self.basis.factor, change)
         sy = dot(s, y)
 
-        # Nothing corrects the scale of a direction that no step explores. So the held directions keep
-        # theirs, and the growth of the others has a limit.
+        # Nothing corrects the scale of a direction that no step explores. So the held directions
+        # keep theirs, and the growth of the others has a limit.
         ratio = jnp.where(sy > 0, dot(s, s) / sy, _MOST_GROWTH)
         most = jnp.where(
             is_full_step, jnp.minimum(_MOST_GROWTH, epsilon(s) ** -0.5 / self.growth), 1

@@ -78,7 +78,7 @@ def _read(given: Any, label: str) -> Curve:
         check_choice(f"{label}['type']", kind, ("eq", "ineq"))
         args = given.get("args", ())
         args = tuple(args) if isinstance(args, list | tuple) else (args,)
-        parts = given["fun"], given.get("jac"), args, 0.0, 0.0 if kind == "eq" else None
+        parts: Any = given["fun"], given.get("jac"), args, 0.0, 0.0 if kind == "eq" else None
     elif isinstance(given, NonlinearConstraint):
         parts = given.fun, None, None, given.lower, given.upper
     elif hasattr(given, "lb") and hasattr(given, "ub"):

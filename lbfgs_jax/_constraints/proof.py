@@ -21,12 +21,26 @@ _BLUR = 1e3  # times a negligible gain, that rounding may keep a run from
 
 
 class Balance(NamedTuple):
-    """The Lagrangian at a point."""
+    """The parts of the Lagrangian's gradient at a point."""
 
-    slopes: Array  # zero where a bound holds
-    terms: Array  # the sum of the magnitudes that make up each slope
+    gradient: Array
+    rows: Array
+    multipliers: Array  # of the rows
+    is_held: Array  # by a bound
     slack_gain: Array  # from meeting the limits that have a multiplier, yet are not quite met
     promise: Array  # the model's own decrease
+
+    @property
+    def slopes(self) -> Array:
+        return jnp.where(self.is_held, 0, self.gradient + dot(self.multipliers, self.rows))
+
+    @property
+    def terms(self) -> Array:
+        return jnp.abs(self.gradient) + dot(jnp.abs(self.multipliers), jnp.abs(self.rows))
+
+    def without_rows_of(self, variables: Array) -> "Balance":
+        touches = jnp.any(variables & (self.rows != 0), axis=1)
+        return self._replace(multipliers=jnp.where(touches, 0, self.multipliers))
 
 
 class Finding(NamedTuple):
@@ -79,13 +93,21 @@ class Proof(NamedTuple):
         self, x: Array, value: Array, balance: Balance, noise: Array, eps: float, precision: float
     ) -> Finding:
         """`precision` is that of the derivatives."""
-        roots, sizes, slopes = jnp.max(self.roots, axis=0), self.sizes(x), jnp.abs(balance.slopes)
-        has_fallen = slopes <= _FALL * jnp.maximum(self.steepest, balance.terms)
+        roots, sizes = jnp.max(self.roots, axis=0), self.sizes(x)
+
+        def find_shares(balance: Balance, cancelled: float) -> Array:
+            slopes, terms = jnp.abs(balance.slopes), balance.terms
+            has_fallen = slopes <= _FALL * jnp.maximum(self.steepest, terms)
+            shares = jnp.where(has_fallen, slopes / roots, jnp.inf)
+            return jnp.where(slopes <= cancelled * terms, 0, shares * shares)
 
         def find_gain(cancelled: float) -> Array:
-            shares = jnp.where(has_fallen, slopes / roots, jnp.inf)
-            shares = jnp.where(slopes <= cancelled * balance.terms, 0, shares)
-            return dot(shares, shares) + balance.slack_gain
+            # A slack variable has no curvature, and no term to cancel a multiplier that is only
+            # rounding. Any multipliers will do for a proof, so that one may be zero.
+            shares = find_shares(balance, cancelled)
+            other = balance.without_rows_of((balance.gradient == 0) & (shares == jnp.inf))
+            gain = jnp.minimum(jnp.sum(shares), jnp.sum(find_shares(other, cancelled)))
+            return gain + balance.slack_gain
 
         bent = dot(roots * sizes, roots * sizes)
         stiffness = bent + dot(balance.terms, sizes)

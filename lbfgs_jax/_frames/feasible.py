@@ -73,7 +73,7 @@ class FeasibleMethod(Method):
     def begin_search(self, state: FeasibleState, turn: Turn, room: Room) -> FeasibleState:
         """Learn from the turn and choose a segment."""
 
-    def is_measuring(self, state: FeasibleState) -> Array:
+    def needs_gradient(self, state: FeasibleState) -> Array:
         """Whether the trial only serves `begin_search`, and is no candidate for a step."""
         return jnp.asarray(False)
 
@@ -95,7 +95,7 @@ class FeasibleMethod(Method):
     def judge(self, state: FeasibleState, here: Point, trial: Point, noise: Array) -> Verdict:
         change, slope = trial.value - here.value, state.segment.slope_at(here, trial)
         accepted, failed = armijo.judge(state.search, change, slope, noise, self.rule)
-        accepted &= ~self.is_measuring(state)
+        accepted &= ~self.needs_gradient(state)
         return Verdict(accepted, accepted, failed)
 
     def propose(
@@ -116,7 +116,7 @@ class FeasibleMethod(Method):
             search = armijo.advance(state.search, change, slope, turn.noise, self.rule)
             return state._replace(search=search)
 
-        begins = turn.begins | self.is_measuring(state)
+        begins = turn.begins | self.needs_gradient(state)
         state = lax.cond(begins, new_search, same_search, state)
         target, step = state.segment.target, state.search.step
         return state, jnp.where(step == 1, target, here.x + step * (target - here.x))

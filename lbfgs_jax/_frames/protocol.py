@@ -81,6 +81,10 @@ class Method(abc.ABC):
     def inverse_hessian(self, state: Any, vector: Array) -> Array:
         """The method's estimate of the inverse Hessian, applied to `vector`."""
 
+    def needs_gradient(self, state: Any) -> Array:
+        """Whether the trial's gradient matters even if its value is too high."""
+        return jnp.asarray(False)
+
     def nearest_feasible(self, x: Array, region: Region, state: Any) -> tuple[Array, Array]:
         """The feasible point nearest to `x`, and whether there is one. `state` may be None."""
         return region.clip(x), jnp.asarray(True)

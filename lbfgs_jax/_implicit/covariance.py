@@ -14,7 +14,7 @@ from lbfgs_jax._constraints.balance import balanced_scales
 from lbfgs_jax._implicit.active import find_face, find_fixed
 from lbfgs_jax._implicit.dense import solve_dense
 from lbfgs_jax._implicit.system import Parts, Solution
-from lbfgs_jax._implicit.tangent import find_gradient
+from lbfgs_jax._implicit.tangent import find_gradient, with_tangents
 from lbfgs_jax._linalg.cholesky import diagonal
 from lbfgs_jax._linalg.roots import Root, invert
 from lbfgs_jax._linalg.vectors import dot, product, safe_divide
@@ -83,7 +83,8 @@ def add_to_batch(kind: str, plan: Plan, batch: Batch, problem: Problem, results:
 def _of_hessian(plan: Plan, problem: Problem, result: Result) -> Result:
     """Column by column, with every check that a derivative makes."""
     at = _solution(plan, problem, result)
-    gradient, x, data = find_gradient(plan.objective, result.x, problem.data, at.region)
+    limits = at.region, at.row_multipliers
+    gradient, x, data = find_gradient(plan.objective, result.x, problem.data, *limits)
     at = at._replace(x=x, data=data)
     still = jax.tree.map(jnp.zeros_like, (at.bound_multipliers, at.row_multipliers))
     units = jnp.eye(x.size, dtype=x.dtype)
@@ -124,6 +125,7 @@ def _solution(plan: Plan, problem: Problem, result: Result) -> Solution:
     region, (on_bounds, on_rows) = problem.limits.region(layout), result.multipliers or (None, None)
     on_bounds = layout.flatten(on_bounds) if region.has_bounds else None
     x, grad = layout.flatten(result.x), layout.flatten_gradient(result.grad)
+    region = with_tangents(plan.objective, region, x, problem.data)
     return Solution(x, grad, None, region, on_bounds, on_rows)
 
 

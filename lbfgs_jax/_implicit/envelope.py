@@ -16,6 +16,7 @@ from lbfgs_jax._implicit.linear_solve import unless_failed
 from lbfgs_jax._implicit.motion import Motion
 from lbfgs_jax._implicit.one_mode import in_either_mode, moves
 from lbfgs_jax._implicit.system import gaps
+from lbfgs_jax._implicit.tangent import with_tangents
 from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._problem.program import Program, lift_constants, trace_apart_from_mesh
@@ -75,8 +76,8 @@ def value_tangent(
     leaves = jax.tree.leaves(layout.unflatten(x))
     differentiate = lambda function: motion.differentiate(function, motion.is_solution, x)
 
-    def prices(x: Array, _: Any, region: Region) -> Array:
-        total = jnp.zeros((), x.dtype)
+    def prices(x: Array, data: Any, region: Region) -> Array:
+        total, region = jnp.zeros((), x.dtype), with_tangents(objective, region, x, data)
         if region.has_bounds:
             total -= dot(mu, gaps(x, mu, region.lower, region.upper))
         if region.has_rows:

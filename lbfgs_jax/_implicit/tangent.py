@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lbfgs_jax._constraints.linearised import linearise
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._implicit.linear_solve import solve_kkt
 from lbfgs_jax._implicit.motion import Motion
 from lbfgs_jax._implicit.one_mode import in_either_mode
 from lbfgs_jax._implicit.system import Gradient, Parts, Solution, gaps
 from lbfgs_jax._linalg.vectors import dot, epsilon
+from lbfgs_jax._problem.curves import Curves
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._result import Multipliers
 from lbfgs_jax._tracing import select
@@ -30,12 +32,14 @@ def solution_tangent(objective: Objective, motion: Motion) -> dict[str, Any]:
     mu, lam = motion.multipliers
     evaluate = _in_either_mode(objective)
     data, region = motion.differentiate(lambda _, *inputs: inputs, is_solution, None)[0]
-    gradient, x, (_, offset) = find_gradient(objective, result.x, data, region)
-    at = Solution(x, layout.flatten_gradient(result.grad), (data, offset), region, mu, lam)
+    gradient, x, inputs = find_gradient(objective, result.x, data, region, lam)
+    offset, tangents = inputs[1], with_tangents(objective, region, x, data)
+    at = Solution(x, layout.flatten_gradient(result.grad), inputs, tangents, mu, lam)
 
     def shortfalls(x: Array, data: Any, region: Region) -> Parts:
         """What the optimality conditions lack, but for the term `mu`, which has no data in it."""
-        forces, bounds, rows = -gradient(x, (data, offset)), None, None
+        forces, bounds, rows = -gradient(x, (data, offset, None)), None, None
+        region = with_tangents(objective, region, x, data)
         if region.has_bounds:
             bounds = gaps(x, mu, region.lower, region.upper)
         if region.has_rows:
@@ -64,9 +68,12 @@ def solution_tangent(objective: Objective, motion: Motion) -> dict[str, Any]:
 
 
 def find_gradient(
-    objective: Objective, x: Any, data: Any, region: Region
+    objective: Objective, x: Any, data: Any, region: Region, row_multipliers: Any
 ) -> tuple[Gradient, Array, Any]:
-    """The gradient as a function that has a derivative at the pytree `x`, and its two arguments."""
+    """The gradient as a function that has a derivative at the pytree `x`, and its two arguments.
+
+    It includes the forces of nonlinear constraints, whose curvature counts as the objective's does.
+    """
     x, evaluate = (
         objective.layout.flatten(jax.tree.map(_step_off_zeros, x)),
         _in_either_mode(objective),
@@ -74,7 +81,28 @@ def find_gradient(
     offset = jnp.zeros_like(x)
     if region.has_bounds:
         offset = _off_infinite_slopes(objective, *lax.stop_gradient((x, data, region)))
-    return lambda x, inputs: evaluate(x + inputs[1], inputs[0])[1], x, (data, offset)
+
+    def gradient(x: Array, inputs: Any) -> Array:
+        data, offset, multipliers = inputs
+        slopes = evaluate(x + offset, data)[1]
+        if multipliers is None:
+            return slopes
+        return slopes + dot(multipliers, find_curves(objective, x, data).jacobian)
+
+    curved = row_multipliers[-objective.constraint.count :] if objective.constraint else None
+    return gradient, x, (data, offset, curved)
+
+
+def find_curves(objective: Objective, x: Array, data: Any) -> Curves:
+    traced = objective.constraint.traced
+    return in_either_mode(objective.constraint, traced.program, traced.is_forward_only)(x, data)
+
+
+def with_tangents(objective: Objective, region: Region, x: Array, data: Any) -> Region:
+    """The region with nonlinear constraints as the rows that they are at `x`."""
+    if objective.constraint is None:
+        return region
+    return linearise(region, x, find_curves(objective, x, data))
 
 
 def _in_either_mode(objective: Objective) -> Callable[..., Any]:

@@ -28,6 +28,7 @@ class Differences:
         self._floors, self._caps = np.ones_like(lower), np.full_like(lower, np.inf)  # on the sizes
         self._was_seen = np.zeros(lower.shape, bool)
         self._gradients = 0
+        self.least_calls = 2 * int(np.sum(lower < upper))  # for a gradient
         # Whether every value so far fits in float32, as those of a model in float32 do.
         self.is_coarse = True
 
@@ -35,15 +36,39 @@ class Differences:
         self, fun: Callable[[np.ndarray], float], x: np.ndarray, value: np.ndarray, spare: float
     ) -> np.ndarray:
         """The gradient. Beyond two calls for each variable, it makes at most `spare`."""
-        if self._gradients == 0 and self._adapts:
-            self._floors = np.where(x == 0, 1, np.minimum(np.abs(x), 1))
-        self._gradients += 1
+        self._begin(x)
         grad = np.zeros_like(x)
         for i in np.flatnonzero(self._lower < self._upper).tolist():
             most = int(min(_MOST_RETRIES, spare // 2)) if self._adapts else 0
             grad[i], retries = self._slope(fun, x, i, value, most)
             spare -= 2 * retries
         return grad
+
+    def jacobian(self, fun: Any, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Of a vector. Its values may be zero, so they cannot tell that a step is too long."""
+        self._begin(x)
+        columns = np.zeros((x.size, values.size))
+        for i in np.flatnonzero(self._lower < self._upper).tolist():
+            while True:
+                size = max(abs(x[i]), self._floors[i])
+                changes = {
+                    float(moved[i] - x[i]): fun(moved) - values
+                    for moved in self._probes(x, i, values.dtype, size)
+                }
+                least = _VISIBLE**3 * np.finfo(float).eps * np.abs(values)
+                if size >= 1 or any(np.any(np.abs(a) > least) for a in changes.values()):
+                    break
+                self._floors[i] = min(100 * size, 1)
+            slopes = {offset: change / offset for offset, change in changes.items()}
+            columns[i] = _slope_at_zero(
+                {h: s for h, s in slopes.items() if np.isfinite(s).all()} or slopes
+            )
+        return columns.T
+
+    def _begin(self, x: np.ndarray) -> None:
+        if self._gradients == 0 and self._adapts:
+            self._floors = np.where(x == 0, 1, np.minimum(np.abs(x), 1))
+        self._gradients += 1
 
     def _slope(
         self, fun: Any, x: np.ndarray, i: int, value: np.ndarray, most_retries: int
@@ -76,25 +101,27 @@ class Differences:
     def _changes(
         self, fun: Any, x: np.ndarray, i: int, value: np.ndarray, size: float
     ) -> dict[float, float]:
-        """The change of the value at each of two offsets, which rounding can merge."""
+        """The change of the value at each offset."""
+        changes = {}
+        for moved in self._probes(x, i, value.dtype, size):
+            found = fun(moved)
+            self.is_coarse &= _fits_float32(found)
+            changes[float(moved[i] - x[i])] = found - float(value)
+        return changes
+
+    def _probes(self, x: np.ndarray, i: int, dtype: np.dtype, size: float) -> list[np.ndarray]:
+        """Two points, which rounding can merge."""
         if self._absolute_step is not None:
             step = self._absolute_step[i]
         elif self._relative_step is not None:
             step = self._relative_step[i] * size
         else:  # this balances rounding against the error of the parabola
-            step = float(np.finfo(value.dtype).eps) ** (1 / 3) * size
+            step = float(np.finfo(dtype).eps) ** (1 / 3) * size
         below, above = x[i] - self._lower[i], self._upper[i] - x[i]
         inward = min(step, max(below, above) / 2) * (-1 if above < below else 1)
         offsets = [step, -step] if min(below, above) >= step else [inward, 2 * inward]
-        changes = {}
-        for probe in np.clip(x[i] + np.array(offsets), self._lower[i], self._upper[i]):
-            if probe != x[i]:
-                moved = x.copy()
-                moved[i] = probe
-                found = fun(moved)
-                self.is_coarse &= _fits_float32(found)
-                changes[float(probe - x[i])] = found - float(value)
-        return changes
+        ends = np.clip(x[i] + np.array(offsets), self._lower[i], self._upper[i])
+        return [np.where(np.arange(x.size) == i, end, x) for end in ends if end != x[i]]
 
     def _correction(self, changes: dict[float, float], value: float, may_shrink: bool) -> float:
         """The factor for a better step, or 1."""
@@ -117,7 +144,7 @@ def _fits_float32(value: float) -> bool:
         return not np.isfinite(value) or float(np.float32(value)) == value
 
 
-def _slope_at_zero(slopes: dict[float, float]) -> float:
+def _slope_at_zero(slopes: dict[float, Any]) -> Any:
     if len(slopes) < 2:
         return sum(slopes.values())
     (near, near_slope), (far, far_slope) = slopes.items()

@@ -9,56 +9,60 @@ from lbfgs_jax._interop.differences import Differences
 
 
 class NumpyObjective:
-    """Calls `fun` and `jac` on float64 copies of x, checks what they return, and counts."""
+    """Calls `fun` and `jac` on float64 copies of x, checks what they return, and counts.
+
+    `expand` gives the caller's x for the solver's, which holds the entries that are `is_free`.
+    """
 
     def __init__(
         self,
         fun: Callable[..., Any],
         jac: Any,
         args: tuple[Any, ...],
-        lower: np.ndarray,
-        upper: np.ndarray,
-        absolute_step: Any = None,
-        relative_step: Any = None,
+        is_free: np.ndarray,
+        expand: Callable[[np.ndarray], np.ndarray],
+        differences: Differences,
         most_calls: float | None = None,
     ) -> None:
         self._fun, self._jac, self._args = fun, jac, args
-        self._differences = Differences(lower, upper, absolute_step, relative_step)
+        self._is_free, self._expand, self._differences = is_free, expand, differences
         self._most_calls = np.inf if most_calls is None else most_calls
+        self._last_gradient: Any = None  # where `fun` returns it
         self.uses_differences = not (callable(jac) or jac is True)
-        self.calls_per_point = 1 + 2 * int(np.sum(lower < upper)) * self.uses_differences
-        self.calls = 0
+        self.calls_per_point = 1 + differences.least_calls * self.uses_differences
+        self.calls = self.gradients = 0
 
     @property
     def points_left(self) -> float:
         """How many more values with their gradients the budget of calls allows."""
         return float(np.floor((self._most_calls - self.calls) / self.calls_per_point))
 
-    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The value, in float32 if `fun` has no more digits than that, and the gradient."""
-        output = self._call(x)
+    def value(self, x: np.ndarray) -> np.ndarray:
+        self.calls += 1
+        output = self._fun(self._expand(x), *self._args)
         if self._jac is True:
-            output, grad = output
-        value = _read_value(output)
+            output, self._last_gradient = output
+        return _read_value(output)
+
+    def gradient(self, x: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At the last point: its value, in float32 if it has no more digits, and its gradient."""
         if not np.isfinite(value):
             return value, np.full_like(x, np.nan)
+        self.gradients += 1
         if self.uses_differences:
             spare = min(max(self._most_calls - self.calls - self.calls_per_point + 1, 0), 2**31)
-            grad = self._differences(lambda x: float(_read_value(self._call(x))), x, value, spare)
+            grad = self._differences(lambda x: float(self.value(x)), x, value, spare)
             is_coarse = self._differences.is_coarse and grad.any() and np.float32(value) == value
             return value.astype(np.float32) if is_coarse else value, grad
-        if callable(self._jac):
-            grad = self._jac(x.copy(), *self._args)
-        grad = np.array(grad, np.float64)
-        if grad.size != x.size:
+        is_own = callable(self._jac)
+        grad = np.array(
+            self._jac(self._expand(x), *self._args) if is_own else self._last_gradient, float
+        )
+        if grad.size != self._is_free.size:
             raise ValueError(
-                f"`jac` must give {x.size} numbers, like `x0`, got shape {grad.shape}."
+                f"`jac` must give {self._is_free.size} numbers, like `x0`, got shape {grad.shape}."
             )
-        return value, grad.ravel()
-
-    def _call(self, x: np.ndarray) -> Any:
-        self.calls += 1
-        return self._fun(x.copy(), *self._args)
+        return value, grad.ravel()[self._is_free]
 
 
 def _read_value(output: Any) -> np.ndarray:

@@ -4,35 +4,35 @@ Only the solver's own calls run on the CPU, in JAX's 64-bit mode. The caller's f
 would under any other method. SciPy is imported late, since `scipy.optimize` loads slowly.
 """
 
-import contextlib
 import dataclasses
 import inspect
+import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from lbfgs_jax._checks import check_choice
-from lbfgs_jax._constraints.limits import Bounds, Limits
+from lbfgs_jax._constraints.limits import Bounds, Limits, count_rows
+from lbfgs_jax._constraints.nonlinear import order_rows, read_curves
 from lbfgs_jax._frames.protocol import Method
+from lbfgs_jax._interop.differences import Differences
+from lbfgs_jax._interop.host import drive, on_the_host
+from lbfgs_jax._interop.numpy_constraints import NumpyConstraints
 from lbfgs_jax._interop.numpy_objective import NumpyObjective
-from lbfgs_jax._problem.layout import Layout
+from lbfgs_jax._problem.carried import Carried, split_start
+from lbfgs_jax._problem.leaves import read_start
 from lbfgs_jax._problem.objective import read_args
 from lbfgs_jax._problem.snapshot import copy_limits
 from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.choice import with_memory
-from lbfgs_jax._solver.guard.guard import Guard, Vigil
+from lbfgs_jax._solver.guard.guard import Guard
 from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.options import Options
-from lbfgs_jax._solver.run import compiled
-from lbfgs_jax._solver.solver import Solver
-from lbfgs_jax._solver.state import State
+from lbfgs_jax._solver.rejoin import rejoin
 from lbfgs_jax._solver.tolerances import Tolerances, last_success, read_tolerances
-from lbfgs_jax._solver.units import Units
 
 # Differences are too rough for the usual default, so they get L-BFGS-B's.
 _GTOL_OF_DIFFERENCES = 1e-5
@@ -62,6 +62,7 @@ def scipy_method(
     maxcor: int | None = None,
     eps: Any = None,
     finite_diff_rel_step: Any = None,
+    fixed: Any = None,
     disp: bool = False,
     **others: Any,
 ) -> Any:
@@ -80,6 +81,7 @@ def scipy_method(
         maxcor: The method's `memory`.
         eps: The absolute step of finite differences.
         finite_diff_rel_step: Their step as a share of `max(1, |x|)`.
+        fixed: True for each entry of `x0` that is to stay as it is.
         disp: Print the outcome.
 
     Returns:
@@ -92,58 +94,76 @@ def scipy_method(
     """
     _check_others(others)
     x0 = np.array(x0, np.float64).ravel()
-    layout, report = Layout.of(x0), _read_callback(callback)
-    with _on_the_host():
+    args, report = read_args(args), _read_callback(callback)
+    with on_the_host():
+        free, carried, layout = split_start(read_start(x0), fixed)
         options = Options(method, _read_bounds(bounds, x0.size), constraints)
-        machine, limits, _ = options.set_up(layout, is_stored=False)
-        limits = jax.device_get(limits)  # the caller's may be on another device
-        if maxcor is not None:
-            chosen = machine.method if limits.blocks else method
-            chosen = with_memory(chosen, maxcor, "maxcor", bool(limits.bounds))
-            machine = dataclasses.replace(machine, method=chosen)
-        lower, upper = map(np.asarray, compiled(_box, layout)(x0, limits))
-        objective = NumpyObjective(
-            fun, jac, read_args(args), lower, upper, eps, finite_diff_rel_step, maxfun
+        limits = jax.device_get(options.limits(layout, None, carried))  # from whatever device
+    start, is_free = np.ravel(free), _find_free(carried, x0.size)
+    box = limits.bounds[0] if limits.bounds else (-np.inf, np.inf)
+    lower, upper = (np.broadcast_to(side, start.shape).astype(float) for side in box)
+
+    def expand(x: np.ndarray) -> np.ndarray:
+        whole = x0.copy()
+        whole[is_free] = x
+        return whole if carried is None or carried.masks[0] is None else x0.copy()  # all are fixed
+
+    steps = [
+        np.asarray(a)[is_free] if np.shape(a) == x0.shape else a
+        for a in (eps, finite_diff_rel_step)
+    ]
+    differences = lambda: Differences(lower, upper, *steps)
+    objective = NumpyObjective(fun, jac, args, is_free, expand, differences(), maxfun)
+    curves, curved, order = read_curves(constraints), None, None
+    if curves:
+        curved = NumpyConstraints(
+            curves, args, np.clip(start, lower, upper), is_free, expand, differences
         )
+        order = order_rows(constraints, count_rows(constraints), curved.counts)
+        curved = curved if sum(curved.counts) else None
+    with on_the_host():
+        count = sum(curved.counts) if curved else 0
+        machine = options.set_up(layout, is_stored=False, carried=carried, curves=count)[0]
+        guard = _make_guard(machine, method, maxcor, limits, objective, curved)
         tolerances = _read_tolerances(objective, tol, gtol, ftol, xtol, maxiter, maxfun)
         limits, tolerances = jax.device_put((copy_limits(limits), tolerances))
-        guard = Guard(machine, _ERROR_OF_DIFFERENCES if objective.uses_differences else 0.0)
-        state, vigil = compiled(_start, guard)(x0, limits, tolerances)
 
-    stopped, iterations = False, 0
-    while int(state.status) == Status.RUNNING and not stopped:
-        value, grad = objective(np.array(state.trial))
-        if maxfun is not None:  # the calls for a gradient vary while its steps are being sized
-            points = int(state.evaluations) + 1 + max(objective.points_left, 0)
-            tolerances = tolerances._replace(max_evaluations=np.int32(min(points, 2**31 - 1)))
-        with _on_the_host():
-            state, vigil = compiled(_tick, guard)(state, vigil, value, grad, limits, tolerances)
-        if report is not None and int(state.iterations) > iterations:
-            iterations = int(state.iterations)
-            stopped = report(np.array(state.here.x), float(state.here.value), iterations)
-
-    with _on_the_host():
-        if stopped:
-            state = dataclasses.replace(state, status=jnp.int32(Status.STOPPED))
-        units = vigil.course.units
-        result = jax.device_get(compiled(_result, machine)(state, limits, tolerances, units))
+    observe = report and (lambda x, *others: report(expand(x), *others))
+    result, run = drive(guard, start, limits, tolerances, objective, curved, observe)
+    with on_the_host():
+        result = jax.device_get(rejoin(result, carried, order))
     answer = _translate(result, objective)
-    if machine.method.name != "conjugate_directions":
-        answer.hess_inv = _inverse_hessian(machine.method, state, units)
+    if objective.uses_differences or (curved and curved.uses_differences):
+        answer.jac[np.flatnonzero(is_free)[lower == upper]] = np.nan  # no step fits, as in SciPy
+    if guard.machine.method.name != "conjugate_directions":
+        from lbfgs_jax._interop.inverse_hessian import InverseHessian
+
+        answer.hess_inv = InverseHessian(guard.machine.method, run.state.method, run.units, is_free)
     if disp:
         print(result)
     return answer
 
 
-@contextlib.contextmanager
-def _on_the_host() -> Iterator[None]:
-    """Float64 on the CPU. On another device every tick would be two transfers and a wait."""
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # `jax_platforms` leaves it out
-        device = None
-    with jax.enable_x64(True), jax.default_device(device):
-        yield
+def _find_free(carried: Carried | None, size: int) -> np.ndarray:
+    return np.ones(size, bool) if carried is None else ~carried.parts[0].is_fixed
+
+
+def _make_guard(
+    machine: Machine,
+    method: str | Method,
+    maxcor: int | None,
+    limits: Limits,
+    objective: NumpyObjective,
+    curved: NumpyConstraints | None,
+) -> Guard:
+    chosen: Any = machine.method
+    if maxcor is not None:
+        named = chosen if limits.blocks or curved else method
+        chosen = with_memory(named, maxcor, "maxcor", bool(limits.bounds))
+    if curved and (curved.uses_differences or objective.uses_differences):
+        chosen = dataclasses.replace(chosen, precision=_ERROR_OF_DIFFERENCES / 100)
+    error = _ERROR_OF_DIFFERENCES if objective.uses_differences else 0.0
+    return Guard(dataclasses.replace(machine, method=chosen), error)
 
 
 def _check_others(others: dict[str, Any]) -> None:
@@ -171,6 +191,7 @@ def _read_tolerances(
     for name, budget, least in (("maxiter", maxiter, 0), ("maxfun", maxfun, 1)):
         if budget is not None and not budget >= least:
             raise ValueError(f"`{name}` must be at least {least}, got {budget}.")
+    maxiter = math.floor(maxiter) if maxiter is not None and maxiter < np.inf else maxiter
     points = None if maxfun is None else max(objective.points_left, 1)
     default = _GTOL_OF_DIFFERENCES if tol is None and objective.uses_differences else tol
     tolerances = read_tolerances(
@@ -209,35 +230,6 @@ def _read_callback(callback: Any) -> Callable[[np.ndarray, float, int], bool] | 
     return report
 
 
-def _box(layout: Layout, x0: Array, limits: Limits) -> tuple[Array, Array]:
-    region, open_side = limits.region(layout), jnp.full_like(x0, jnp.inf)
-    return region.clip(-open_side), region.clip(open_side)
-
-
-def _start(guard: Guard, x0: Array, limits: Limits, tolerances: Tolerances) -> tuple[State, Vigil]:
-    return guard.init(x0, None, limits.region(guard.machine.layout), tolerances)
-
-
-def _tick(
-    guard: Guard,
-    state: State,
-    vigil: Vigil,
-    value: Array,
-    grad: Array,
-    limits: Limits,
-    tolerances: Tolerances,
-) -> tuple[State, Vigil]:
-    machine = dataclasses.replace(guard.machine, resolution=float(jnp.finfo(value.dtype).eps))
-    guard, region = dataclasses.replace(guard, machine=machine), limits.region(machine.layout)
-    return guard.tick(state, vigil, value.astype(grad.dtype), grad, region, tolerances)[:2]
-
-
-def _result(
-    machine: Machine, state: State, limits: Limits, tolerances: Tolerances, units: Units
-) -> Result:
-    return machine.result(state, limits.region(machine.layout), tolerances, units=units)
-
-
 def _translate(result: Result, objective: NumpyObjective) -> Any:
     from scipy.optimize import OptimizeResult
 
@@ -251,35 +243,15 @@ def _translate(result: Result, objective: NumpyObjective) -> Any:
         message=f"{status.name}: {result.message}",
         nit=int(result.nit),
         nfev=objective.calls,
-        njev=int(result.nfev),
+        njev=objective.gradients,
         optimality=float(result.optimality),
     )
+    if status == Status.STOPPED:
+        answer.message = f"`callback` raised `StopIteration`. {answer.message}"
     if status == Status.SEARCH_FAILED and objective.uses_differences:
         answer.message += " The gradient came from differences: pass `jac`, or another step `eps`."
+    if result.violation is not None:
+        answer.maxcv = answer.violation = float(result.violation)
     if result.multipliers is not None:
         answer.multipliers = result.multipliers
     return answer
-
-
-def _inverse_hessian(method: Method, state: State, units: Units) -> Any:
-    from scipy.sparse.linalg import LinearOperator
-
-    size = state.layout.size
-
-    class InverseHessian(LinearOperator):
-        """Like L-BFGS-B's `hess_inv`: a symmetric operator with `todense`."""
-
-        def _matvec(self, vector: np.ndarray) -> np.ndarray:
-            with _on_the_host():
-                apply = Solver(method).inverse_hessian(state)
-                return np.array(
-                    units.apply_inverse_hessian(apply, jnp.asarray(vector, float).ravel())
-                )
-
-        def _adjoint(self) -> Any:
-            return self
-
-        def todense(self) -> np.ndarray:
-            return self.matmat(np.eye(size))
-
-    return InverseHessian(np.float64, (size, size))

@@ -45,7 +45,7 @@ class Conjugacy(NamedTuple):
     count: Array  # type: ignore[assignment]  # of the normals
     basis: Basis  # of the last projection
     alpha: Array
-    is_measuring: Array  # the trial is Mukai's
+    needs_gradient: Array  # the trial is Mukai's
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,12 +61,12 @@ class ConjugateDirections(FeasibleMethod):
             normals, jnp.int32(0), euclidean_basis(x), jnp.ones((), x.dtype), jnp.asarray(False)
         )
 
-    def is_measuring(self, state: FeasibleState) -> Array:
-        return state.memory.is_measuring
+    def needs_gradient(self, state: FeasibleState) -> Array:
+        return state.memory.needs_gradient
 
     def begin_search(self, state: FeasibleState, turn: Turn, room: Room) -> FeasibleState:
         x, restarts = turn.here.x, turn.anchor | turn.forget
-        has_measured = state.memory.is_measuring & ~restarts
+        has_measured = state.memory.needs_gradient & ~restarts
         best_step = _mukai_step(state, turn)
         memory = state.memory._replace(alpha=state.memory.alpha * jnp.maximum(best_step, 1))
         memory = select(has_measured, memory, state.memory)
@@ -80,7 +80,7 @@ class ConjugateDirections(FeasibleMethod):
         step = jnp.where(measures & ~turn.forget, jnp.clip(shortest, _MUKAI_STEP, 1), 1)
         step = jnp.where(has_measured & ~measures, jnp.minimum(best_step, 1), step)
         return state._replace(
-            memory=memory._replace(is_measuring=measures),
+            memory=memory._replace(needs_gradient=measures),
             segment=segment,
             search=armijo.start(segment.slope, step),
         )

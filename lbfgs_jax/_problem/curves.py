@@ -55,7 +55,7 @@ def add_constraint(
     # A fit may fill the gaps in its data, which is no business of the constraints.
     known = {} if getattr(objective, "omits", False) else {id(a): i for i, a in enumerate(data)}
     avals = [var.aval for var in objective.program.jaxpr.invars]
-    own, places = [], []
+    own, places = list[Any](), []
     for leaf, var in zip(needed, traced.program.jaxpr.invars):
         is_shared = id(leaf) in known and avals[known[id(leaf)]] == var.aval
         places.append((is_shared, known[id(leaf)] if is_shared else len(own)))
@@ -75,7 +75,7 @@ def _trace(
     fun: Any, layout: Layout, args: tuple[Any, ...], batched: Sequence[bool]
 ) -> tuple[Objective, list[Any]]:
     """With the Jacobian traced in, so that custom rules need no comparing."""
-    modes = []
+    modes: list[Any] = []
 
     def with_jacobian(x: Any, *args: Any) -> Any:
         def at(flat: Array) -> tuple[Array, Any]:

@@ -75,7 +75,7 @@ def has_rules(eqn: Any) -> bool:
 
 def is_opaque(eqn: Any) -> bool:
     """Whether it keeps what it does in an object that no other trace shares, as Lineax's solve."""
-    return any(name == "_prim" or _is_foreign(type(value)) for name, value in eqn.params.items())
+    return "_prim" in eqn.params or any(map(_is_foreign, map(type, eqn.params.values())))
 
 
 @functools.lru_cache(maxsize=256)

@@ -118,7 +118,7 @@ def _is_wrapper_of_jax(value: Any) -> bool:
 def _describe_held(value: Any) -> Hashable:
     """A callback may write to a list that it is given, so an equal one will not do."""
     if isinstance(value, jax.tree_util.PyTreeDef | str | int | None):
-        return type(value), value
+        return type(value).__name__, value
     if isinstance(value, dict) and all(type(place) is int for place in value):  # static arguments
         return tuple((place, _describe_held(item)) for place, item in value.items())
     return _Same(value)

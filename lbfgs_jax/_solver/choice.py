@@ -35,19 +35,23 @@ _CLASSES: tuple[Any, ...] = (
 )
 METHODS: dict[str, Any] = {cls.name: cls for cls in _CLASSES}
 
+_SCIPY_NAMES = {"BFGS": "bfgs", "L-BFGS-B": "lbfgsb", "SLSQP": "sqp"}
+
 _LARGEST_HYBRID, _LARGEST_DENSE = 10, 48
 # Beyond this the solver's own passes tend to set the time, and correction adds a quarter to them.
 _LARGEST_CORRECTED = 200_000
 
 
-def check_method(method: Any) -> None:
-    """Require a method's name or a method object."""
+def read_method(method: Any) -> str | Method:
+    """A method object, or a method's name, which may come in SciPy's spelling."""
     if isinstance(method, str):
+        method = _SCIPY_NAMES.get(method.upper(), method)
         check_choice("method", method, ("auto", *METHODS))
     elif not isinstance(method, Method):
         raise TypeError(
             f"`method` must be a name like 'lbfgs' or an object like `LBFGS()`, got {method!r}."
         )
+    return method
 
 
 def check_takes_curves(method: str | Method) -> None:
@@ -67,7 +71,7 @@ def choose_method(
 
     Where the caller may store the state, the choice of `auto` is part of its format.
     """
-    check_method(method)
+    method = read_method(method)
     if method == "auto":
         method = _choose_automatically(size, has_bounds, has_rows, is_stored)
     chosen: Method = METHODS[method]() if isinstance(method, str) else method

@@ -13,7 +13,7 @@ from lbfgs_jax._linalg.loops import rarely
 from lbfgs_jax._linalg.scalars import decided
 from lbfgs_jax._linalg.vectors import max_abs, power_of_two
 from lbfgs_jax._problem.curves import Curves
-from lbfgs_jax._result import Result, Status
+from lbfgs_jax._result import Multipliers, Result, Status
 from lbfgs_jax._solver.ending import first_that_holds
 from lbfgs_jax._solver.machine import Machine, book, read_trial
 from lbfgs_jax._solver.state import State
@@ -24,10 +24,17 @@ from lbfgs_jax._tracing import select
 
 @dataclasses.dataclass(frozen=True)
 class CurvedMachine(Machine):
+    def with_resolution(self, resolution: float) -> Machine:
+        method: Any = self.method
+        method = dataclasses.replace(
+            method, resolution=resolution, precision=max(method.precision, resolution)
+        )
+        return dataclasses.replace(self, method=method, resolution=resolution)
+
     def init(
         self, x0: Array, region: Region, units: Units = CALLERS_UNITS, nearest: Any = None
     ) -> State:
-        """`units` serve to project the start, and are the method's first if the caller gave them."""
+        """`units` serve to project the start. The method keeps them if the caller gave them."""
         state = super().init(x0, region, units, nearest)
         if units.lengths is None:
             return state
@@ -58,7 +65,9 @@ class CurvedMachine(Machine):
         turn = Turn(
             state.here, trial, here, verdict, zero, anchor & finite, anchor & finite, zero, curves
         )
-        own, proposal = method.propose(state.method, turn, region)
+        gtol = jnp.where(tolerances.has_own_gtol > 0, tolerances.gtol, jnp.inf)
+        own = state.method._replace(ledger=state.method.ledger.replace(gtol=gtol))
+        own, proposal = method.propose(own, turn, region)
         is_lost = anchor & ~finite
         own = select(is_lost, state.method._replace(curves=curves), own)
 
@@ -95,9 +104,7 @@ class CurvedMachine(Machine):
         result = super().result(state, Region(), tolerances, aux)
         return dataclasses.replace(
             result,
-            multipliers=self.method.multipliers(state.method, state.here, region)._replace(
-                bounds=self.layout.unflatten(bounds), rows=rows
-            ),
+            multipliers=Multipliers(self.layout.unflatten(bounds), rows),
             violation=jnp.where(state.evaluations > 0, violation, jnp.nan),
         )
 
@@ -110,10 +117,8 @@ class CurvedMachine(Machine):
         has_gtol, is_level = tolerances.has_own_gtol > 0, state.optimality <= tolerances.gtol
         small_decrease = jnp.abs(fell) <= tolerances.ftol * jnp.maximum(jnp.abs(value), 1)
         small_step = longest < tolerances.xtol * jnp.maximum(max_abs(x), 1)
-        is_short = has_gtol & ~is_level & (status == Status.CONVERGED)
         return first_that_holds(
             (is_sound & has_gtol & is_level, Status.CONVERGED),
-            (is_short, Status.PRECISION_LIMIT),
             (status != Status.RUNNING, status),
             (
                 is_sound & is_full_step & small_decrease & (tolerances.ftol > 0),

@@ -33,6 +33,9 @@ class Machine:
     resolution: float  # machine epsilon of the coarsest of x and the value
     history: int = 0
 
+    def with_resolution(self, resolution: float) -> "Machine":
+        return dataclasses.replace(self, resolution=resolution)
+
     def init(
         self, x0: Array, region: Region, units: Units = CALLERS_UNITS, nearest: Any = None
     ) -> State:

@@ -13,7 +13,7 @@ from lbfgs_jax._methods.curved_sqp import CurvedSQP
 from lbfgs_jax._problem.backend import read_backend
 from lbfgs_jax._problem.carried import Carried
 from lbfgs_jax._problem.layout import Layout
-from lbfgs_jax._solver.choice import check_method, check_takes_curves, choose_method
+from lbfgs_jax._solver.choice import check_takes_curves, choose_method, read_method
 from lbfgs_jax._solver.curved import CurvedMachine
 from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.tolerances import Tolerances, read_tolerances
@@ -40,7 +40,7 @@ class Options:
     fixed: Any = None
 
     def __post_init__(self) -> None:
-        check_method(self.method)
+        object.__setattr__(self, "method", read_method(self.method))
         check_flag("has_aux", self.has_aux)
         check_flag("value_and_grad", self.value_and_grad)
         check_count("history", self.history, least=0)
@@ -68,10 +68,7 @@ class Options:
 
         `curves` counts the nonlinear rows.
         """
-        limits = read_limits(
-            self.bounds, self.constraints, carried.whole if carried else layout, batch
-        )
-        limits = restrict(limits, carried, layout.dtype) if carried else limits
+        limits = self.limits(layout, batch, carried)
         kinds = bool(limits.bounds), bool(limits.blocks)
         resolution = resolution or layout.resolution
         if curves:
@@ -82,6 +79,12 @@ class Options:
             method = choose_method(self.method, layout.size, *kinds, is_stored)
             machine = Machine(method, layout, resolution, int(self.history))
         return machine, limits, self.tolerances(layout.dtype, batch)
+
+    def limits(self, layout: Layout, batch: int | None, carried: Carried | None) -> Limits:
+        limits = read_limits(
+            self.bounds, self.constraints, carried.whole if carried else layout, batch
+        )
+        return restrict(limits, carried, layout.dtype) if carried else limits
 
     def tolerances(self, dtype: np.dtype, batch: int | None = None) -> Tolerances:
         budgets = self.max_iterations, self.max_evaluations

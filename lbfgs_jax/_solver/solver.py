@@ -1,6 +1,5 @@
 """`Solver`: the machine, for callers who own the loop."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -179,7 +178,7 @@ def _tell(
     layout = machine.layout
     if jnp.issubdtype(value.dtype, jnp.floating):
         resolution = max(machine.resolution, float(jnp.finfo(value.dtype).eps))
-        machine = dataclasses.replace(machine, resolution=resolution)
+        machine = machine.with_resolution(resolution)
     value, grad = value.astype(layout.dtype), layout.flatten_gradient(grad)
     return machine.tell(state, value, grad, limits.region(layout), tolerances)
 

@@ -148,7 +148,7 @@ def test_fits_with_a_fixed_parameter(mesh):
 
 
 def test_scipy_method_ticks_on_the_first_cpu_whatever_the_default(monkeypatch):
-    adapter, places = sys.modules["lbfgs_jax._interop.scipy_method"], set()
+    adapter, places = sys.modules["lbfgs_jax._interop.host"], set()
     compiled = adapter.compiled
 
     def watched(*static):

@@ -19,6 +19,7 @@ from lbfgs_jax._problem.curves import Curves
 
 _DECREASE = 1e-4  # share of the promised decrease that a step must deliver
 _LEAST_SHARE, _MOST_SHARE = 0.1, 0.5  # of a rejected step, that is tried next
+_BACK_OFF = 0.25  # likewise, after a trial that is not finite
 _SLIGHT = 0.2  # of the step, in the model's metric
 _MOST_TRIALS = 20
 
@@ -99,4 +100,5 @@ def shorten(arc: Arc, found: Review) -> Array:
     promised = arc.step * arc.slope
     share = safe_divide(promised, 2 * (promised - found.change), _LEAST_SHARE)
     share = jnp.clip(jnp.where(found.change < promised, 1, share), _LEAST_SHARE, _MOST_SHARE)
+    share = jnp.where(found.change < jnp.inf, share, _BACK_OFF)
     return arc.step * jnp.where(found.is_worth_repeating, 1, share)

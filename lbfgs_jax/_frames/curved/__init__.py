@@ -1,0 +1,1 @@
+"""The frame of `sqp` under nonlinear constraints."""
