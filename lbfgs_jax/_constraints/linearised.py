@@ -68,7 +68,8 @@ def find_step(
     around = around._replace(
         low=jnp.where(is_curved, around.low, snapped.low),
         high=jnp.where(is_curved, around.high, snapped.high),
-        origin_sizes=jnp.where(is_curved, 0, around.origin_sizes),
+        # So that the projection mends every violation that a success may not have.
+        origin_sizes=jnp.where(is_curved, 0.5, 1) * around.origin_sizes,
     )
     projection = project(basis, around, gradient * lengths, is_needed)
 

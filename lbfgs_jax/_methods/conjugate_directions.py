@@ -45,7 +45,7 @@ class Conjugacy(NamedTuple):
     count: Array  # type: ignore[assignment]  # of the normals
     basis: Basis  # of the last projection
     alpha: Array
-    needs_gradient: Array  # the trial is Mukai's
+    is_measuring: Array  # the trial is Mukai's
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,11 +62,11 @@ class ConjugateDirections(FeasibleMethod):
         )
 
     def needs_gradient(self, state: FeasibleState) -> Array:
-        return state.memory.needs_gradient
+        return state.memory.is_measuring
 
     def begin_search(self, state: FeasibleState, turn: Turn, room: Room) -> FeasibleState:
         x, restarts = turn.here.x, turn.anchor | turn.forget
-        has_measured = state.memory.needs_gradient & ~restarts
+        has_measured = state.memory.is_measuring & ~restarts
         best_step = _mukai_step(state, turn)
         memory = state.memory._replace(alpha=state.memory.alpha * jnp.maximum(best_step, 1))
         memory = select(has_measured, memory, state.memory)
@@ -80,7 +80,7 @@ class ConjugateDirections(FeasibleMethod):
         step = jnp.where(measures & ~turn.forget, jnp.clip(shortest, _MUKAI_STEP, 1), 1)
         step = jnp.where(has_measured & ~measures, jnp.minimum(best_step, 1), step)
         return state._replace(
-            memory=memory._replace(needs_gradient=measures),
+            memory=memory._replace(is_measuring=measures),
             segment=segment,
             search=armijo.start(segment.slope, step),
         )

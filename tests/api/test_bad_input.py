@@ -41,7 +41,7 @@ X0, STARTS = np.zeros(3), np.zeros((4, 3))
         (dict(history=True), "`history`"),
         (dict(callback=3), "`callback`"),
         (dict(method="lbgfs"), "`method`.*Did you mean 'lbfgs'"),
-        (dict(method="L-BFGS-B"), "Did you mean 'lbfgsb'"),
+        (dict(method="L_BFGS_B"), "Did you mean 'lbfgsb'"),
         (dict(method=lj.LBFGS), "`method`"),
         (dict(method="lbfgs", bounds=(0, 1)), "`method`.*`bounds`.*'lbfgsb'"),
         (dict(method="lbfgsb", constraints=lj.LinearConstraint(X0, 0, 1)), "`constraints`.*'sqp'"),

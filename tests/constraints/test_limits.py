@@ -105,8 +105,7 @@ def test_bad_bounds(bounds, words):
         lj.LinearConstraint([1, 1], 1, 0),
         lj.LinearConstraint([1, 1], np.nan, 0),
         lj.LinearConstraint([1, np.nan], 0, 1),
-        optimize.NonlinearConstraint(np.sum, 0, 1),
-        {"type": "eq", "fun": np.sum},
+        "x >= 0",
     ],
 )
 def test_bad_constraints(constraints):

@@ -1,5 +1,7 @@
 """`scipy.optimize.minimize(..., method=lj.scipy_method)` on plain NumPy objectives."""
 
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ import scipy.optimize
 from scipy.optimize import rosen, rosen_der
 
 import lbfgs_jax as lj
-from lbfgs_jax._interop.numpy_objective import NumpyObjective
+from lbfgs_jax._interop.differences import Differences
 
 START = [-1.2, 1.0]
 
@@ -53,7 +55,7 @@ def test_each_form_of_jac():
     assert together.nfev == apart.nfev == len(fun.points)
     direct = lj.scipy_method(lambda x: (rosen(x), rosen_der(x)), START, jac=True)
     absent = minimize(fun := Recorded(rosen))
-    assert absent.nfev == 5 * absent.njev == len(fun.points)
+    assert 5 * absent.njev <= absent.nfev == len(fun.points)
     for result in (apart, together, direct, absent):
         assert result.success
         np.testing.assert_allclose(result.x, 1, atol=1e-4)
@@ -81,7 +83,7 @@ def test_differences_in_the_open_on_bounds_and_in_thin_boxes():
     lower = np.array([-np.inf, 1, 0, 1 - 1e-7, 1, 1])
     upper = np.array([np.inf, 2, 1, 1 + 3e-7, 1, np.nextafter(1, 2)])
     fun = Recorded(lambda x: np.exp(x).sum())
-    _, grad = NumpyObjective(fun, None, (), lower, upper)(x)
+    grad = Differences(lower, upper, None, None)(fun, x, fun(x), spare=100)
     assert np.all((lower <= fun.points) & (fun.points <= upper))
     np.testing.assert_allclose(grad[:5], [np.e] * 4 + [0], rtol=1e-7)
     assert np.isfinite(grad[5])
@@ -99,14 +101,14 @@ def test_a_float32_objective_with_differences():
     np.testing.assert_allclose(result.x, 3, atol=2e-3)
 
 
-def test_linear_constraints_are_taken_and_others_refused():
+def test_linear_constraints_are_taken_and_dictionaries_too():
     row = scipy.optimize.LinearConstraint([[1, 1]], 1, 1)
     result = minimize(lambda x: x @ x, jac=lambda x: 2 * x, constraints=row)
     np.testing.assert_allclose(result.x, 0.5)
     np.testing.assert_allclose(result.multipliers.rows, [-1])
-    for constraint in [{"type": "eq", "fun": sum}, scipy.optimize.NonlinearConstraint(sum, 0, 1)]:
-        with pytest.raises(TypeError, match="nonlinear constraints are not supported"):
-            minimize(constraints=[constraint])
+    curve = {"type": "eq", "fun": lambda x, c: x[0] * x[1] - c, "args": [4], "jac": lambda x, c: x[::-1]}
+    result = minimize(lambda x: x @ x, [1, 3], jac=lambda x: 2 * x, constraints=curve)
+    np.testing.assert_allclose([*result.x, *result.multipliers.rows], [2, 2, -2])
 
 
 def test_both_forms_of_callback():
@@ -175,3 +177,25 @@ def test_mistakes_name_the_argument(given, message):
 def test_unused_arguments_draw_a_warning():
     with pytest.warns(RuntimeWarning, match="`maxls`"):
         assert minimize(jac=rosen_der, options={"maxls": 50}).success
+
+
+def test_a_result_is_pickled_and_a_budget_may_be_a_float():
+    options = {"maxiter": 100.1, "fixed": [False, False, True]}
+    result = minimize(rosen, [0, 0, 1], jac=rosen_der, options=options)
+    copy = pickle.loads(pickle.dumps(result))
+    np.testing.assert_allclose(copy.x, 1, atol=1e-6)
+    np.testing.assert_array_equal(copy.hess_inv.todense(), result.hess_inv.todense())
+    assert copy.hess_inv.todense()[0, 0] > 0 == copy.hess_inv.todense()[2, 2]
+
+
+@pytest.mark.parametrize("method", ["L-BFGS-B", "sr1"])
+def test_a_rejected_trial_takes_no_differences(method):
+    result = minimize(rosen, [-1.2, 1], options={"method": method})
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+    # With a gradient at every point there would be five calls for each, and a few to size steps.
+    assert result.nfev >= 5 * result.njev + 4
+
+
+def test_a_slope_that_differences_cannot_reach_is_nan():
+    result = minimize(rosen, [0, 2], bounds=[(0, 3), (2, 2)])
+    assert result.success and np.isnan(result.jac).tolist() == [False, True]
