@@ -8,7 +8,7 @@ demo: $(VENV)/has-examples
 	$(BIN)/python examples/bootstrap.py
 
 test: $(VENV)/has-examples $(VENV)/has-dev
-	$(BIN)/python -m pytest -n auto --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -n auto --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

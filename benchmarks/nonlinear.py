@@ -68,7 +68,9 @@ def run_slsqp(start, bounds, upper, evaluate, ftol=1e-12, maxiter=1000):
         for kind, rows in kinds.items()
         if rows.any()
     ]
-    options = dict(bounds=scipy.optimize.Bounds(*bounds), options={"ftol": ftol, "maxiter": maxiter})
+    options = dict(
+        bounds=scipy.optimize.Bounds(*bounds), options={"ftol": ftol, "maxiter": maxiter}
+    )
     return scipy.optimize.minimize(
         part(0), start, jac=part(1), method="SLSQP", constraints=constraints, **options
     )

@@ -1,8 +1,12 @@
+"""Compiling is most of the suite's time, so by default it saves on that. `--thorough` does not."""
+
+import contextlib
 import gc
 
 import jax
 import pytest
 
+from lbfgs_jax._batch.cpu import runner
 from lbfgs_jax._linalg.platform import assuming
 
 jax.config.update("jax_enable_x64", True)
@@ -10,41 +14,80 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000)
 
 # These always meet the machine code that users get. Saved states are compared across processes.
-ALWAYS_OPTIMISED = ["batch", "contract_inputs", "examples", "rewrite", "saving", "vectors"]
+ALWAYS_OPTIMISED = ["batch", "rewrite", "saving", "vectors"]
+# These always trace the forms of every platform, as a caller's `jit` does.
+EVERY_PLATFORM = ["compilation", "contract_transforms", "minimize", "pool", "stream"]
 # One for each frame, and `auto`. The others keep their own files, and the bad inputs in float32.
 CORE_METHODS = ["auto", "lbfgs", "lbfgsb", "lsr1", "sqp"]
 SHARED_BY_METHODS = (
     "contract_inputs contract_transforms derivatives linear_constraints units".split()
 )
+# They start first, so that no worker is left with one at the end.
+LONGEST = ["devices", "examples", "pool", "derivatives", "saving", "nonlinear", "models"]
 
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--quick-compile", action="store_true", help="skip LLVM's optimisations in most test files"
+        "--thorough", action="store_true", help="run every combination, compiled as for users"
     )
-    parser.addoption(
-        "--core-methods", action="store_true", help="run the slowest shared tests on fewer methods"
-    )
+
+
+def topic(node):
+    return node.path.stem.removeprefix("test_")
 
 
 def pytest_collection_modifyitems(config, items):
-    def is_kept(item):
-        params = getattr(getattr(item, "callspec", None), "params", {})
-        is_shared = item.path.stem.removeprefix("test_") in SHARED_BY_METHODS
-        is_core = params.get("method", "auto") in CORE_METHODS
-        return is_core or not is_shared or params.get("dtype") == "float32"
+    items.sort(key=lambda item: [*LONGEST, topic(item)].index(topic(item)))
+    if config.getoption("thorough"):
+        return
+    by_test = {}
+    for item in items:
+        if is_core(item):
+            by_test.setdefault(item.nodeid.partition("[")[0], []).append(item)
+    kept = {item for cases in by_test.values() for item in cover(cases)}
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = [item for item in items if item in kept]
 
-    if config.getoption("core_methods"):
-        config.hook.pytest_deselected(items=[item for item in items if not is_kept(item)])
-        items[:] = filter(is_kept, items)
+
+def parameters(item):
+    return getattr(getattr(item, "callspec", None), "params", {})
+
+
+def is_core(item):
+    given = parameters(item)
+    is_shared = topic(item) in SHARED_BY_METHODS and given.get("method", "auto") not in CORE_METHODS
+    return not is_shared or given.get("dtype") == "float32"
+
+
+def cover(cases):
+    """Some cases of one test, among which each value of each parameter occurs."""
+    values = {case: {(k, id(v)) for k, v in parameters(case).items()} or {None} for case in cases}
+    missing = set().union(*values.values())
+    while missing:
+        best = max(cases, key=lambda case: len(values[case] & missing))
+        missing -= values[best]
+        yield best
 
 
 @pytest.fixture(autouse=True, scope="module")
-def optimisation_level(request):
-    """Compiling is most of the suite's time."""
-    is_quick = request.config.getoption("quick_compile")
-    is_exempt = request.path.stem.removeprefix("test_") in ALWAYS_OPTIMISED
-    jax.config.update("jax_disable_most_optimizations", is_quick and not is_exempt)
+def compile_sparingly(request):
+    is_sparing = not request.config.getoption("thorough")
+    is_quick = is_sparing and topic(request.node) not in ALWAYS_OPTIMISED
+    jax.config.update("jax_disable_most_optimizations", is_quick)
+    with pytest.MonkeyPatch.context() as patch:
+        if is_quick:
+            options = runner.cpu_compiler_options
+            level = {"xla_backend_optimization_level": 0}
+            patch.setattr(runner, "cpu_compiler_options", lambda flag: options(flag) | level)
+        yield
+
+
+@pytest.fixture(autouse=True)
+def trace_sparingly(request):
+    needs_all = topic(request.node) in EVERY_PLATFORM or request.config.getoption("thorough")
+    needs_all |= "as_on_an_accelerator" in request.fixturenames
+    with contextlib.nullcontext() if needs_all else assuming(is_cpu=True):
+        yield
 
 
 @pytest.fixture(params=["float32", "float64"])

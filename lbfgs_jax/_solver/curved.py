@@ -11,7 +11,7 @@ from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._frames.protocol import Turn, Verdict
 from lbfgs_jax._linalg.loops import rarely
 from lbfgs_jax._linalg.scalars import decided
-from lbfgs_jax._linalg.vectors import max_abs, power_of_two
+from lbfgs_jax._linalg.vectors import dot, max_abs, power_of_two
 from lbfgs_jax._problem.curves import Curves
 from lbfgs_jax._result import Multipliers, Result, Status
 from lbfgs_jax._solver.ending import first_that_holds
@@ -20,6 +20,8 @@ from lbfgs_jax._solver.state import State
 from lbfgs_jax._solver.tolerances import Tolerances
 from lbfgs_jax._solver.units import CALLERS_UNITS, Units
 from lbfgs_jax._tracing import select
+
+_HEADROOM = 1e3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +55,9 @@ class CurvedMachine(Machine):
         """As `tick`, with the constraints' part of the evaluation."""
         method: Any = self.method
         evaluated, trial, finite = read_trial(state, value, grad, region, CALLERS_UNITS)
-        finite &= jnp.all(jnp.isfinite(curves.values)) & jnp.all(jnp.isfinite(curves.jacobian))
+        # Terms near overflow would make every violation look like rounding.
+        terms = jnp.abs(curves.values) + dot(jnp.abs(curves.jacobian), jnp.abs(state.trial))
+        finite &= jnp.all(jnp.isfinite(_HEADROOM * terms))
         trial = trial._replace(value=jnp.where(finite, trial.value, jnp.inf))
         anchor, zero = state.is_anchor, jnp.zeros_like(value)
         judged = method.judge(state.method, state.here, trial, zero, curves)

@@ -38,12 +38,10 @@ def outputs_of(*processes):
     return outputs
 
 
-def test_four_virtual_devices():
-    (output,) = outputs_of(
-        launch(
-            "-m", "pytest", "-q", "--quick-compile", "tests/support/on_four_devices.py", devices=4
-        )
-    )
+def test_four_virtual_devices(request):
+    flags = ["--thorough"] * request.config.getoption("thorough")
+    command = "-m", "pytest", "-q", *flags, "tests/support/on_four_devices.py"
+    (output,) = outputs_of(launch(*command, devices=4))
     assert " passed" in output
 
 

@@ -23,7 +23,12 @@ CASES = {
     "vertex": ([3, 0.1], [0, 0, 0, 0, -1], [CIRCLE, ([-1, 0, 0, 0, 1], -INF, 0)], [1, 1]),
     "far": ([1e4, -3e3], [1, 1, 0, -8, -6], [([1, 1, 0, 0, 0], -INF, 1)], [0.8, 0.6]),
     "no root": ([1, 2], SUM, [([1, 1, 0, 0, 0], -1, -1)], None),
-    "discs apart": ([1, -2], SUM, [([1, 1, 0, 0, 0], -INF, 1), ([1, 1, 0, -6, -6], -INF, -17)], None),
+    "discs apart": (
+        [1, -2],
+        SUM,
+        [([1, 1, 0, 0, 0], -INF, 1), ([1, 1, 0, -6, -6], -INF, -17)],
+        None,
+    ),
 }
 
 
@@ -104,7 +109,9 @@ def test_every_spelling_in_the_order_given_and_never_outside_the_linear_limits()
 def test_derivatives_by_data_closures_and_limits():
     def by_solver(point, centre, radius):
         disc = lj.NonlinearConstraint(lambda x, _: jnp.sum((x - centre) ** 2), upper=radius**2)
-        result = lj.minimize(lambda x, p: jnp.sum((x - p) ** 2), jnp.zeros(2), point, constraints=disc)
+        result = lj.minimize(
+            lambda x, p: jnp.sum((x - p) ** 2), jnp.zeros(2), point, constraints=disc
+        )
         return jnp.r_[result.x, result.fun, result.multipliers.rows]
 
     def by_formula(point, centre, radius):
@@ -137,7 +144,9 @@ def test_errors_along_a_circle_and_a_fixed_radius():
 def test_nan_makes_the_search_back_off_and_spoils_only_its_own_problem():
     product = lj.NonlinearConstraint(lambda x, shift: jnp.sum(jnp.log(x)) + shift, lower=0)
     starts, shifts = np.array([[5, 9.0], [5, 9], [5, -9]]), np.array([6, np.nan, 6])
-    results = lj.minimize_batch(lambda x, _: x.sum(), starts, shifts, constraints=product, gtol=1e-11)
+    results = lj.minimize_batch(
+        lambda x, _: x.sum(), starts, shifts, constraints=product, gtol=1e-11
+    )
     np.testing.assert_allclose(results.x[0], np.exp(-3), rtol=1e-9)
     assert results.status.tolist() == [0, lj.Status.NONFINITE, lj.Status.NONFINITE]
     assert results.optimality[0] <= 1e-11

@@ -106,7 +106,12 @@ def test_linear_constraints_are_taken_and_dictionaries_too():
     result = minimize(lambda x: x @ x, jac=lambda x: 2 * x, constraints=row)
     np.testing.assert_allclose(result.x, 0.5)
     np.testing.assert_allclose(result.multipliers.rows, [-1])
-    curve = {"type": "eq", "fun": lambda x, c: x[0] * x[1] - c, "args": [4], "jac": lambda x, c: x[::-1]}
+    curve = {
+        "type": "eq",
+        "fun": lambda x, c: x[0] * x[1] - c,
+        "args": [4],
+        "jac": lambda x, c: x[::-1],
+    }
     result = minimize(lambda x: x @ x, [1, 3], jac=lambda x: 2 * x, constraints=curve)
     np.testing.assert_allclose([*result.x, *result.multipliers.rows], [2, 2, -2])
 

@@ -1,5 +1,6 @@
 """Stored states resume: those of every released format, and bit for bit in a new process."""
 
+import json
 import pathlib
 import subprocess
 import sys
@@ -44,6 +45,11 @@ def test_released_state_resumes(path):
     # Another processor or JAX version rounds differently. A lost memory would miss by far more.
     end = case.position(advance(case, state, STEPS_AFTER))
     np.testing.assert_allclose(end, stored["later"], rtol=0, atol=1e-4 * distance)
+
+
+def test_leaves_keep_their_paths():
+    stored = json.loads((ROOT / "tests/fixtures/paths.json").read_text())
+    assert {name: " ".join(saved_states.name_leaves(CASES[name])) for name in stored} == stored
 
 
 def test_bit_for_bit_in_a_new_process(tmp_path):

@@ -1,8 +1,8 @@
 """The runs whose states are stored in `fixtures`, and the script that stores a new format's.
 
-    python -m tests.support.saved_states tests/fixtures/format_2
+    python -m tests.support.saved_states tests/fixtures/format_2 [CASE ...]
 
-The files of a released format are never written again.
+The files of a released format are never written again. A case that is new has a folder of its own.
 """
 
 import functools
@@ -59,6 +59,7 @@ def make_cases():
         "auto_medium": of_solver("auto", size=20),
         "auto_large": of_solver("auto", size=100),
         "lbfgsb_large": of_solver("lbfgsb", size=100, **box),
+        "carrying": of_solver("lbfgs", fixed=np.arange(6) == 2),
         "as_optax": of_optax(lj.as_optax()),
         "scale_by": of_optax(optax.chain(lj.scale_by(), optax.scale(-0.5))),
     }
@@ -77,6 +78,12 @@ def load(case, stored):
     return structure.unflatten(stored[f"arr_{index}"] for index in range(count))
 
 
+def name_leaves(case):
+    """Orbax stores a leaf under its path."""
+    state = jax.eval_shape(case.init)
+    return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(state)]
+
+
 def store(name, case, folder):
     """Save a state under way, and the point that it goes on to reach."""
     state = advance(case, case.init(), STEPS_BEFORE)
@@ -89,5 +96,6 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder = pathlib.Path(sys.argv[1])
     folder.mkdir(parents=True)
-    for name, case in make_cases().items():
-        store(name, case, folder)
+    cases = make_cases()
+    for name in sys.argv[2:] or cases:
+        store(name, cases[name], folder)
