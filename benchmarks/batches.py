@@ -1,5 +1,6 @@
 """Batch speed beside optax and Optimistix, each under `vmap`, `lax.map` and `lax.map` by 64."""
 
+import functools
 import json
 import pathlib
 
@@ -54,11 +55,8 @@ def context(workload, gtol):
         return np.stack(solutions)
 
     jaxopt = peers.by_vmap(peers.jaxopt_lbfgs(workload.fun, gtol), workload.in_axes)
-    for name, run in (
-        ("scipy loop", scipy_loop),
-        ("jaxopt vmap", lambda: jaxopt(sample.x0, *sample.args)),
-    ):
-        timed = timing.measure(run, rounds=2)
+    runs = {"scipy loop": scipy_loop, "jaxopt vmap": lambda: jaxopt(sample.x0, *sample.args)}
+    for name, timed in timing.measure_all(runs, rounds=2).items():
         whole = timed.seconds * len(workload.x0) / len(sample.x0)
         yield (
             f"{name}, sampled",
@@ -78,8 +76,11 @@ def floor_seconds(workload, evaluations):
 
         return jax.lax.fori_loop(0, repeats, step, (x0, jnp.zeros((), x0.dtype)))
 
-    solvers = [drive(evaluate, workload.in_axes) for drive in peers.DRIVERS.values()]
-    runs = (timing.measure(lambda s=s: s(workload.x0, *workload.args), 2) for s in solvers)
+    runs = {
+        way: functools.partial(drive(evaluate, workload.in_axes), workload.x0, *workload.args)
+        for way, drive in peers.DRIVERS.items()
+    }
+    runs = timing.measure_all(runs, rounds=2).values()
     return min(run.seconds for run in runs) * evaluations / repeats
 
 
@@ -113,16 +114,18 @@ def run_workload(name, arguments):
 
 def ratios(rows):
     seconds = {label: row["seconds"] for label, row in rows.items()}
-    best = min(
-        seconds[f"{name} {way}"] for name in ("optax", "optimistix") for way in peers.DRIVERS
+    of_peers = {label: time for label, time in seconds.items() if label.startswith("opt")}
+    best = min(of_peers.values(), default=np.nan)
+    vmapped = min(
+        (of_peers[label] for label in of_peers if label.endswith(" vmap")), default=np.nan
     )
-    vmapped = min(seconds["optax vmap"], seconds["optimistix vmap"])
+    optax_compile = rows.get("optax vmap", {"compile": np.nan})["compile"]
     return {
         "best peer / auto": best / seconds["auto"],
         "vmapped peer / auto": vmapped / seconds["auto"],
         "vmapped peer / jit(vmap)": vmapped / seconds["jit(vmap)"],
         "best peer / lbfgs": best / seconds["lbfgs"],
-        "compile: optax vmap / auto": rows["optax vmap"]["compile"] / rows["auto"]["compile"],
+        "compile: optax vmap / auto": optax_compile / rows["auto"]["compile"],
         "auto / floor": seconds["auto"] / seconds["floor"],
     }
 

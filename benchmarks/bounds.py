@@ -9,7 +9,6 @@ bounds and its projected gradient, computed here, is at most 1e-6 after at most 
 
 import argparse
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +17,7 @@ import numpy as np
 import scipy.optimize
 
 import lbfgs_jax as lj
-from benchmarks import cutest, workloads
+from benchmarks import cutest, timing, workloads
 
 GTOL = 1e-6
 BUDGET = 6000
@@ -98,14 +97,13 @@ def compare_on_peaks(batch: int, sample: int) -> None:
     print("| solver | seconds | first call | over ours | solved | on a bound |")
     print("|---|---|---|---|---|---|")
     our_seconds = None
-    for name, solve in [
-        ("minimize_batch", ours),
-        ("vmapped jaxopt.LBFGSB", functools.partial(vmapped, starts, signals)),
-        ("SciPy loop", scipy_loop),
-    ]:
-        (x, first), (_, seconds) = _timed(solve), _timed(solve)
-        if seconds < 1:  # short runs are noisy
-            seconds = min(_timed(solve)[1] for _ in range(5))
+    solvers = {
+        "minimize_batch": ours,
+        "vmapped jaxopt.LBFGSB": functools.partial(vmapped, starts, signals),
+        "SciPy loop": scipy_loop,
+    }
+    for name, (seconds, compiling, x) in timing.measure_all(solvers).items():
+        x, first = np.asarray(x), seconds + compiling
         seconds *= batch / len(x)
         our_seconds = our_seconds or seconds
         solved = is_solved(x, jax.vmap(evaluate)(x, signals[: len(x)])[1], *limits).mean()
@@ -115,11 +113,6 @@ def compare_on_peaks(batch: int, sample: int) -> None:
             f"| {solved:.1%} | {on_bound:.0%} |",
             flush=True,
         )
-
-
-def _timed(solve: Callable[[], Any]) -> tuple[np.ndarray, float]:
-    begin = time.perf_counter()
-    return np.asarray(solve()), time.perf_counter() - begin
 
 
 def main() -> None:

@@ -48,13 +48,13 @@ class Problem(NamedTuple):
     curves: Callable[[jax.Array], Any] | None = None  # gives (equalities, inequalities >= 0)
 
 
-def load(name: str, is_linear: bool = True) -> Problem:
-    """The CUTEst problem `name` at its default size. Needs JAX's 64-bit mode."""
+def load(name: str, is_linear: bool = True, **sizes: int) -> Problem:
+    """The CUTEst problem `name`, by default at its usual size. Needs JAX's 64-bit mode."""
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise RuntimeError("CUTEst problems need `jax_enable_x64`.")
     if name not in _modules():
         raise ValueError(f"sif2jax has no minimisation problem named {name!r}.")
-    source = getattr(importlib.import_module(_modules()[name]), name)()
+    source = getattr(importlib.import_module(_modules()[name]), name)(**sizes)
     start, unravel = ravel_pytree(source.y0)
     start, args = _flat(start), source.args
     limits = getattr(source, "bounds", None)
@@ -101,7 +101,9 @@ def _modules() -> dict[str, str]:
         package = types.ModuleType(".".join((_MOUNT, *parts)))
         package.__path__ = [str(root.joinpath(*parts))]
         sys.modules[package.__name__] = package
-    return {
+    # The package has this one, but does not list it.
+    unlisted = {"LUKSAN22LS": f"{_MOUNT}.cutest.{_FAMILIES[0]}.luksan22ls"}
+    return unlisted | {
         alias.name: f"{_MOUNT}.cutest.{family}.{node.module}"
         for family in _FAMILIES
         for node in ast.parse((root / "cutest" / family / "__init__.py").read_bytes()).body

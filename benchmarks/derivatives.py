@@ -33,16 +33,17 @@ def main(argv=None):
     timed = timing.measure_all(
         {name: functools.partial(run, *inputs) for name, run in runs.items()}
     )
-    for label in runs:
+    for label in timed:
         print(f"{label:36}{timed[label].seconds:8.3f} s", flush=True)
 
-    solve, both, jitted_solve, jitted_both, peer = timed.values()
+    solve, both, jitted_solve, jitted_both, *rivals = timed.values()
     print(f"Over the solve alone: {both.seconds / solve.seconds:.2f}", end="; ")
     print(f"under jit, {jitted_both.seconds / jitted_solve.seconds:.2f}")
-    print(f"Optimistix over ours: {peer.seconds / both.seconds:.1f}", end="; ")
-    print(f"under jit, {peer.seconds / jitted_both.seconds:.1f}")
-    difference = jnp.max(jnp.abs(both.output[1] / peer.output[1] - 1))
-    print(f"Largest relative difference between the gradients: {difference:.1e}")
+    for peer in rivals:  # none, if it hung
+        print(f"Optimistix over ours: {peer.seconds / both.seconds:.1f}", end="; ")
+        print(f"under jit, {peer.seconds / jitted_both.seconds:.1f}")
+        difference = jnp.max(jnp.abs(both.output[1] / peer.output[1] - 1))
+        print(f"Largest relative difference between the gradients: {difference:.1e}")
 
 
 if __name__ == "__main__":

@@ -39,9 +39,10 @@ def main(argv=None):
     executables = {name: jax.jit(solve).lower(x0).compile() for name, solve in solvers.items()}
     runs = {name: functools.partial(run, x0) for name, run in executables.items()}
     timings = timing.measure_all(runs, rounds=3, budget=20)
+    of_peer = timings["optax"].seconds if "optax" in timings else np.nan
     for name, (seconds, _, x) in timings.items():
         print(
-            f"{name:8}{seconds:9.2f}{timings['optax'].seconds / seconds:12.2f}"
+            f"{name:8}{seconds:9.2f}{of_peer / seconds:12.2f}"
             f"{numbers_per_variable(executables[name], x0):13.1f}{chained_rosenbrock(x):14.6g}"
         )
 

@@ -1,6 +1,6 @@
 """Linear constraints: evaluations beside SLSQP and the thesis, and the time for a batch.
 
-    python -m benchmarks.linear [cutest] [thesis] [portfolios]
+    python -m benchmarks.linear [cutest] [thesis] [alpha] [portfolios]
 
 Everything is in float64. A run is judged here, at the point that it returns: it has solved its
 problem if that point is feasible and meets the KKT conditions to 1e-6.
@@ -54,7 +54,7 @@ def _pad(array: np.ndarray, shape: tuple[int, ...], fill: float = 0.0) -> np.nda
     return np.pad(array, padding, constant_values=fill)
 
 
-def run_ours(problem: Problem, evaluate: Callable[..., Any], method: str, **options: Any) -> Run:
+def run_ours(problem: Problem, evaluate: Callable[..., Any], method: Any, **options: Any) -> Run:
     """Solve by ask and tell, in a common shape so that the problems share their compilations.
 
     The added variables are ignored and the added rows are zero, which changes only the rounding.
@@ -150,22 +150,45 @@ def compare_on_cutest() -> None:
         print(f"auto over {label}, geometric mean where both solve: {ratio:.2f}")
 
 
+def as_printed(problem: Problem, optimum: float, alpha: float) -> lj.ConjugateDirections:
+    """With Mukai's step from within 10% of the optimum, or of the way to it if that is zero."""
+    distance = abs(optimum) or abs(float(problem.objective(problem.start)))
+    return lj.ConjugateDirections(alpha=alpha, mukai=optimum + 0.1 * distance)
+
+
 def compare_with_thesis() -> None:
-    methods = ("conjugate_directions", "sqp")
-    print("Evaluations until the optimal value is reached to four digits, or the value reached")
-    print(f"{'':14}{'thesis: values':>16}{'gradients':>11}" + "".join(f"{m:>22}" for m in methods))
-    reached = dict.fromkeys(methods, 0)
+    print("Evaluations until the value is as near the true optimum as the thesis's own final one,")
+    print("or within 1e-4 of it; else the value reached")
+    labels = "thesis: values", "gradients", "as printed", "default", "sqp"
+    print(f"{'':14}" + "".join(f"{label:>16}" for label in labels))
     for number, entry in linear_problems.THESIS.items():
         problem = linear_problems.load_from_thesis(number)
         evaluate = jax.jit(jax.value_and_grad(problem.objective))
-        line = f"{number:<3}{entry.name:11}{entry.evaluations or '?':>16}{entry.iterations:>11}"
-        for method in methods:
-            values = run_ours(problem, evaluate, method).values
-            is_near = np.abs(values - entry.optimum) <= _DIGITS * max(1, abs(entry.optimum))
-            reached[method] += is_near[-1]
-            line += f"{is_near.argmax() + 1 if is_near[-1] else f'f = {values[-1]:.6g}':>22}"
-        print(line, flush=True)
-    print(f"{'reached':41}" + "".join(f"{count:>22}" for count in reached.values()))
+        allowed = max(abs(entry.final - entry.optimum), _DIGITS * max(1, abs(entry.optimum)))
+        cells = [entry.evaluations, entry.iterations]
+        # The level at which Mukai's step begins is an option. Shifted to zero, it compiles once.
+        level = as_printed(problem, entry.optimum, entry.alpha).mukai
+        printed = lj.ConjugateDirections(alpha=entry.alpha, mukai=0.0)
+        shifted = lambda x, evaluate=evaluate, level=level: (evaluate(x)[0] - level, evaluate(x)[1])
+        runs = [run_ours(problem, shifted, printed).values + level]
+        runs += [run_ours(problem, evaluate, m).values for m in ("conjugate_directions", "sqp")]
+        for values in runs:
+            is_near = np.abs(values - entry.optimum) <= allowed
+            cells.append(is_near.argmax() + 1 if is_near[-1] else f"f = {values[-1]:.6g}")
+        print(f"{number:<3}{entry.name:11}" + "".join(f"{cell:>16}" for cell in cells), flush=True)
+
+
+def vary_alpha() -> None:
+    """Table 6-16 of the thesis, on its problem 17."""
+    table = {0.1: 31, 0.25: 18, 0.5: 28, 0.75: 29, 1.0: 17, 1.5: 38, 2.0: 19, 2.5: 19}
+    problem, optimum = linear_problems.load_from_thesis(17), linear_problems.THESIS[17].optimum
+    evaluate = jax.jit(jax.value_and_grad(problem.objective))
+    for alpha, printed in table.items():
+        values = run_ours(problem, evaluate, as_printed(problem, optimum, alpha)).values
+        count = np.argmax(values <= -32.3486) + 1 if values[-1] <= -32.3486 else None
+        print(
+            f"alpha {alpha}: {count} evaluations to -32.3486; the thesis has {printed}", flush=True
+        )
 
 
 def _loss_in_numpy(returns: np.ndarray, aversion: float) -> Callable[..., Any]:
@@ -222,6 +245,7 @@ def main() -> None:
     parts = {
         "cutest": compare_on_cutest,
         "thesis": compare_with_thesis,
+        "alpha": vary_alpha,
         "portfolios": time_portfolios,
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -16,38 +16,40 @@ class Entry(NamedTuple):
     """A problem of the thesis's Appendix A, and its counts in Tables 6-2 to 6-12."""
 
     name: str
-    optimum: float
+    optimum: float  # the true one
     iterations: int
-    evaluations: int | None  # of the value alone; illegible for problem 1
+    evaluations: int  # of the value alone; that of problem 1 is illegible, but see Table 6-15
+    final: float  # the value at which the thesis ends
+    alpha: float = 0.25
 
 
 THESIS = {
-    1: Entry("bazaraa", -7.16129, 3, None),
-    2: Entry("HS1", 0.0, 10, 25),
-    3: Entry("HS4", 2.66667, 2, 3),
-    4: Entry("HS9", -0.5, 4, 6),
-    5: Entry("HS21", -99.96, 5, 6),
-    6: Entry("HS25", 0.0, 5, 8),
-    7: Entry("HS28", 0.0, 5, 6),
-    8: Entry("HS35", 0.11111, 4, 5),
-    9: Entry("HS36", -3300.0, 2, 3),
-    10: Entry("HS37", -3456.0, 3, 5),
-    11: Entry("HS62", -26272.514, 8, 34),
-    12: Entry("HS38", 0.0, 20, 32),
-    13: Entry("HS44", -15.0, 14, 15),
-    14: Entry("HS41", 1.92593, 5, 7),
-    15: Entry("HS76", -4.68182, 9, 10),
-    16: Entry("luenberger", 1.40068, 2, 3),
-    17: Entry("HS86", -32.3487, 8, 18),
-    18: Entry("HS45", 1.0, 7, 8),
-    19: Entry("HS48", 0.0, 7, 8),
-    20: Entry("HS53", 4.09302, 7, 8),
-    21: Entry("HS55", 6.33333, 8, 12),
-    22: Entry("HS105", 1138.416, 13, 19),
-    23: Entry("HS110", -45.778, 14, 21),
-    24: Entry("HS112", -47.761, 16, 27),
-    27: Entry("HS118", 664.82, 17, 23),
-    28: Entry("HS119", 244.8997, 12, 50),
+    1: Entry("bazaraa", -7.16129, 3, 4, -7.1601),
+    2: Entry("HS1", 0.0, 10, 25, 0.0003),
+    3: Entry("HS4", 2.66667, 2, 3, 2.6666),
+    4: Entry("HS9", -0.5, 4, 6, -0.4998),
+    5: Entry("HS21", -99.96, 5, 6, -99.959),
+    6: Entry("HS25", 0.0, 5, 8, 1e-05),
+    7: Entry("HS28", 0.0, 5, 6, 0.0002),
+    8: Entry("HS35", 0.11111, 4, 5, 0.1115),
+    9: Entry("HS36", -3300.0, 2, 3, -3300.0),
+    10: Entry("HS37", -3456.0, 3, 5, -3455.9999),
+    11: Entry("HS62", -26272.514, 8, 34, -26272.5143),
+    12: Entry("HS38", 0.0, 20, 32, 0.0001),
+    13: Entry("HS44", -15.0, 14, 15, -15.0),
+    14: Entry("HS41", 1.92593, 5, 7, 1.9299),
+    15: Entry("HS76", -4.68182, 9, 10, -4.6803),
+    16: Entry("luenberger", 1.40068, 2, 3, 1.4099, 0.5),
+    17: Entry("HS86", -32.3487, 8, 18, -32.3486),
+    18: Entry("HS45", 1.0, 7, 8, 1.0001),
+    19: Entry("HS48", 0.0, 7, 8, 0.0),
+    20: Entry("HS53", 4.09302, 7, 8, 4.0899),
+    21: Entry("HS55", 6.33333, 8, 12, 6.3333),
+    22: Entry("HS105", 1138.416, 13, 19, 1138.4162),
+    23: Entry("HS110", -45.778, 14, 21, -45.7783, 0.5),
+    24: Entry("HS112", -47.761, 16, 27, -47.7609, 0.5),
+    27: Entry("HS118", 664.82, 17, 23, 664.8213, 0.5),
+    28: Entry("HS119", 244.8997, 12, 50, 244.8997),
 }
 
 
@@ -60,8 +62,14 @@ def load(name: str) -> Problem:
 def load_from_thesis(number: int) -> Problem:
     """The problem as the thesis has it, where sif2jax's differs from the books."""
     name = THESIS[number].name
-    own = {"HS76": _murtagh_sargent, "HS105": _mixture}
+    own = {"HS76": _murtagh_sargent, "HS105": _mixture, "HS119": _colville}
     return own[name]() if name in own else load(name)
+
+
+def _colville() -> Problem:
+    """The thesis prints 15 entries of its start. The zero that it lacks is taken to be the 13th."""
+    start = [0, 0.885, 0, 0.289, 1.308, 0.828, 2.27, 0, 1.691, 0.261, 0, 0, 0, 0, 0.276, 0]
+    return load("HS119")._replace(start=np.array(start))
 
 
 def _rows(matrix, lower, upper) -> Rows:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from benchmarks import watchdog
+
 GTOL = {"float64": 1e-6, "float32": 1e-3}
 TURN_SECONDS = 0.3  # a fast run repeats for this long, so that it is also timed warm
 
@@ -22,21 +24,23 @@ def measure_all(runs, rounds=6, budget=3.0):
     """Time each of `runs`, a dict of functions, to `block_until_ready`.
 
     They take turns, so that a busy spell of the machine falls on all alike. One that has spent
-    `budget` seconds sits out the later rounds.
+    `budget` seconds sits out the later rounds. One that hangs is left out.
     """
+    keys = watchdog.admit(runs)
 
-    def once(run):
-        start = time.perf_counter()
-        output = jax.block_until_ready(run())
-        return time.perf_counter() - start, output
+    def once(name):
+        with watchdog.watching(keys[name]):
+            start = time.perf_counter()
+            output = jax.block_until_ready(runs[name]())
+            return time.perf_counter() - start, output
 
-    firsts = {name: once(run) for name, run in runs.items()}
-    times = {name: [] for name in runs}
+    firsts = {name: once(name) for name in keys}
+    times = {name: [] for name in keys}
     for _ in range(rounds):
-        for name, run in runs.items():
+        for name in keys:
             end_of_turn = min(sum(times[name]) + TURN_SECONDS, budget)
             while sum(times[name]) < end_of_turn:
-                times[name].append(once(run)[0])
+                times[name].append(once(name)[0])
     return {
         name: Timing(min(times[name]), max(first - min(times[name]), 0.0), output)
         for name, (first, output) in firsts.items()
@@ -44,7 +48,7 @@ def measure_all(runs, rounds=6, budget=3.0):
 
 
 def measure(run, rounds=3, budget=3.0):
-    return measure_all({"": run}, rounds, budget)[""]
+    return measure_all({"ours": run}, rounds, budget)["ours"]
 
 
 def geometric_mean(values):

@@ -21,6 +21,8 @@ from lbfgs_jax._methods.ssbroyden import SSBroyden
 from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.solver import Solver
 
+__version__ = "0.2.0"
+
 __all__ = [
     "BFGS",
     "LBFGS",

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import pathlib
 
 import jax
 import pytest
@@ -13,8 +14,8 @@ jax.config.update("jax_enable_x64", True)
 # Tracing makes many small objects, and the default collects them far too often.
 gc.set_threshold(100_000)
 
-# These always meet the machine code that users get. Saved states are compared across processes.
-ALWAYS_OPTIMISED = ["batch", "rewrite", "saving", "vectors"]
+# These always meet the machine code that users get.
+ALWAYS_OPTIMISED = ["batch", "rewrite", "vectors"]
 # These always trace the forms of every platform, as a caller's `jit` does.
 EVERY_PLATFORM = ["compilation", "contract_transforms", "minimize", "pool", "stream"]
 # One for each frame, and `auto`. The others keep their own files, and the bad inputs in float32.
@@ -69,10 +70,18 @@ def cover(cases):
         yield best
 
 
+def is_short_of_maps():
+    """A process can map only so many compiled programs: on Linux, 65,530 regions."""
+    maps = pathlib.Path("/proc/self/maps")
+    return not maps.exists() or maps.read_bytes().count(b"\n") > 20_000
+
+
 @pytest.fixture(autouse=True, scope="module")
 def compile_sparingly(request):
     is_sparing = not request.config.getoption("thorough")
     is_quick = is_sparing and topic(request.node) not in ALWAYS_OPTIMISED
+    if is_quick != jax.config.read("jax_disable_most_optimizations") or is_short_of_maps():
+        jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", is_quick)
     with pytest.MonkeyPatch.context() as patch:
         if is_quick:
@@ -114,10 +123,3 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def release_executables():
-    """A process can map only so many compiled programs."""
-    yield
-    jax.clear_caches()

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lbfgs_jax._checks import check_choice
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._frames import wolfe
 from lbfgs_jax._frames.protocol import Method, Point, Turn, Verdict
@@ -115,3 +116,17 @@ class LineSearchMethod(Method):
 
     def inverse_hessian(self, state: LineSearchState, vector: Array) -> Array:
         return self.apply(state.memory, vector)
+
+
+@dataclasses.dataclass(frozen=True)
+class EitherWolfeMethod(LineSearchMethod):
+    """One whose search the caller picks, so that two methods can be compared on the same."""
+
+    wolfe: str = dataclasses.field(default="strong", kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_choice("wolfe", self.wolfe, ("strong", "weak"))
+
+    @property
+    def takes_overshoot(self) -> bool:  # type: ignore[override]
+        return self.wolfe == "weak"

@@ -1,17 +1,18 @@
 """The radius of a trust region, at one evaluation per tick.
 
-Two rules from Lu, "A study of the limited memory SR1 method in practice" (1996):
+Three rules from Lu, "A study of the limited memory SR1 method in practice" (1996):
 
 - "doubling" (Algorithms 3.1 and 3.8). A rejected trial shrinks the radius by interpolation. While
   the model predicts well on the boundary, the radius doubles within the iteration.
 - "ratio" (Algorithm 2.4). The first acceptable trial ends the iteration, and the ratio of real to
   predicted decrease sets the next radius.
+- "printed" is "doubling" without our changes to it, from the thesis's first radius and matrix.
 
-Departures:
+In all three, a trial that is NaN or infinite is rejected like any other, and Algorithm 3.8 keeps
+the interpolated radius, as its text says. Departures of the first two:
 
-- A trial that is NaN or infinite is rejected like any other.
-- Algorithm 3.8 keeps the interpolated radius, as its text says. Its limits are shares of the step's
-  length, not of the radius, or a rejected Newton step could be tried again.
+- The limits on that radius are shares of the step's length, not of the old radius, or a rejected
+  Newton step could be tried again.
 - An iteration that follows a rejected trial does not double. It would return to the length that
   has just failed.
 - A well-predicted Newton step leaves a radius of at least four times its length, so that a radius
@@ -27,7 +28,7 @@ from jax import Array
 
 from lbfgs_jax._linalg.vectors import safe_divide
 
-RULES = ("doubling", "ratio")
+RULES = ("doubling", "ratio", "printed")
 
 _DECREASE = 1e-4  # share of the promised decrease that a step must deliver: alpha, and xi
 _DOUBLES = 0.5  # share of the predicted decrease that earns a doubling: mu
@@ -77,7 +78,7 @@ def judge(trust: Trust, outcome: Outcome, rule: str) -> tuple[Array, Array, Arra
 
 def advance(trust: Trust, outcome: Outcome, accepted: Array, finished: Array, rule: str) -> Trust:
     """The radius of the next trial, in this iteration or the next."""
-    length = jnp.fmin(outcome.length, trust.radius)
+    length = trust.radius if rule == "printed" else jnp.fmin(outcome.length, trust.radius)
     if rule == "ratio":
         radius = jnp.where(_earns_growth(outcome, _GOOD), 2 * trust.radius, trust.radius)
         is_fair = accepted & (-outcome.change >= _POOR * outcome.predicted)
@@ -90,7 +91,9 @@ def advance(trust: Trust, outcome: Outcome, accepted: Array, finished: Array, ru
         is_trusted = (
             accepted & outcome.is_newton & (-outcome.change >= _DOUBLES * outcome.predicted)
         )
-        handed_on = jnp.maximum(handed_on, jnp.where(is_trusted, _HEADROOM * length, 0))
+        handed_on = jnp.maximum(
+            handed_on, jnp.where(is_trusted & (rule == "doubling"), _HEADROOM * length, 0)
+        )
         radius = jnp.where(finished, handed_on, jnp.where(accepted, 2 * trust.radius, shrunk))
     radius = jnp.minimum(radius, jnp.finfo(radius.dtype).max)
     met_limit = (rule == "doubling") & (~accepted | (trust.radius < trust.first_radius))

@@ -3,6 +3,7 @@
 Departures from Lu (1996):
 
 - The first trial has length 1, not 0.01 |g|, so that scaling the objective changes nothing.
+  `radius_rule="printed"` has the thesis's.
 - A change of value within rounding is estimated from the gradients, so a run can go on to the
   accuracy of the gradient.
 """
@@ -24,6 +25,7 @@ from lbfgs_jax._tracing import select
 
 # In units of max(1, the first step). That step's length is a guess, and should not bind the next.
 _FIRST_RADIUS = 100.0
+_PRINTED_RADIUS = 0.01  # of the gradient's length
 
 
 class Secant(NamedTuple):
@@ -90,7 +92,9 @@ class TrustRegionMethod(Method):
         secant = Secant.between(state.centre, turn.here)
         learns = finished & jnp.isfinite(secant.stretch)
         memory = lax.cond(learns, self.update, lambda old, _: old, state.memory, secant)
-        memory = lax.cond(turn.forget, self.clear, lambda old, _: old, memory, 1 / turn.scale)
+        is_printed_start = turn.anchor & (self.radius_rule == "printed")
+        curvature = jnp.where(is_printed_start, 1, 1 / turn.scale)
+        memory = lax.cond(turn.forget, self.clear, lambda old, _: old, memory, curvature)
 
         centre = select(finished | turn.anchor | turn.forget, turn.here, state.centre)
         direction, slope = _split(centre.grad)
@@ -98,6 +102,7 @@ class TrustRegionMethod(Method):
         trust = trust_radius.advance(state.trust, outcome, moved, finished, self.radius_rule)
         trust = select(turn.anchor, trust_radius.start(state.trust.first_radius), trust)
         first_radius = _FIRST_RADIUS * jnp.maximum(turn.scale * slope, 1)
+        first_radius = jnp.where(is_printed_start, _PRINTED_RADIUS * slope, first_radius)
         trust = select(turn.forget, trust_radius.start(first_radius), trust)
 
         memory, step = self.step(memory, direction, slope, trust.radius)

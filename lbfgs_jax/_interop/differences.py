@@ -104,9 +104,9 @@ class Differences:
         """The change of the value at each offset."""
         changes = {}
         for moved in self._probes(x, i, value.dtype, size):
-            found = fun(moved)
+            offset, found = float(moved[i] - x[i]), fun(moved)  # `fun` may write to its argument
             self.is_coarse &= _fits_float32(found)
-            changes[float(moved[i] - x[i])] = found - float(value)
+            changes[offset] = found - float(value)
         return changes
 
     def _probes(self, x: np.ndarray, i: int, dtype: np.dtype, size: float) -> list[np.ndarray]:

@@ -4,12 +4,13 @@ On a quadratic, unit steps then do the work of exact line searches. Pick it for 
 smooth problems; with `scaling="diagonal"` also when the variables differ in scale.
 
 Source: Algorithm 4.1 of Vlček and Lukšan, "A conjugate directions approach to improve the
-limited-memory BFGS method" (2011). Departures:
+limited-memory BFGS method" (2011). `Corrected(memory=5)` is the paper's. Departures:
 
 - The matrix is applied in compact form, which is faster in a batch than the two loops.
 - In float32, delta_1 is raised above the rounding error of the corrected curvature.
 - The default memory is 10, as in `lbfgs`; the paper tests 5.
 - `scaling` and `max_deviation` are ours. Their defaults give the paper's method.
+- The first step has length 1, and the search is that of `wolfe`; the paper leaves its own open.
 """
 
 import dataclasses
@@ -20,7 +21,7 @@ from jax import Array, lax
 
 from lbfgs_jax._checks import check_choice, check_count, check_share
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.line_search import LineSearchMethod
+from lbfgs_jax._frames.line_search import EitherWolfeMethod
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.vectors import dot, epsilon, safe_divide
 from lbfgs_jax._matrices import diagonal
@@ -38,7 +39,7 @@ class CorrectedPairs(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Corrected(LineSearchMethod):
+class Corrected(EitherWolfeMethod):
     """L-BFGS with conjugacy-corrected pairs.
 
     Args:
@@ -47,15 +48,17 @@ class Corrected(LineSearchMethod):
             learns a scale for each variable.
         max_deviation: How far from a quadratic the last two steps may be for a correction to be
             made, as a share of the paper's bound. At 0 the method is L-BFGS.
+        wolfe: The conditions of the search, "strong" or "weak". The paper has the weak ones.
     """
 
     name: ClassVar[str] = "corrected"
-    takes_overshoot: ClassVar[bool] = True  # the paper's conditions (1.1)
     memory: int = 10
     scaling: str = "scalar"
     max_deviation: float = 1.0
+    wolfe: str = dataclasses.field(default="weak", kw_only=True)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_count("memory", self.memory)
         check_choice("scaling", self.scaling, ("scalar", "diagonal"))
         check_share("max_deviation", self.max_deviation)

@@ -5,10 +5,12 @@ correction built on zeta I makes it definite. It stores half as much as L-BFGS a
 ill-conditioned least squares; elsewhere it often needs more evaluations.
 
 Source: Vlček and Lukšan, "Limited-memory variable metric methods based on invariant matrices"
-(2008), with rho = 1 and the minus root for sigma. Departures:
+(2008), with rho = 1 and the minus root for sigma. The paper's best is
+`Invariant(broyden=0.7, least_scale=0, wolfe="weak")`. Departures:
 
+- The search has the strong Wolfe conditions by default, and the first step has length 1.
 - Formula (9) for zeta adds terms of different units, so on an objective with small curvature it
-  is too small by any factor. We keep it above a fixed share of s.y / y.y.
+  is too small by any factor. By default we keep it above a share of s.y / y.y.
 - The default eta_p is 0.9. The paper's best, 0.7, is 2% better on its least-squares problems, but
   takes twice the evaluations or more on some ill-conditioned CUTEst ones.
 - Where z vanishes, as with a memory of 1, the paper skips the update and loses the secant
@@ -23,13 +25,12 @@ from jax import Array
 
 from lbfgs_jax._checks import check_choice, check_count, check_share
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.line_search import LineSearchMethod
+from lbfgs_jax._frames.line_search import EitherWolfeMethod
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.vectors import dot, safe_divide
 from lbfgs_jax._matrices import low_rank
 from lbfgs_jax._matrices.pair import Pair
 
-_LEAST_SCALE = 0.01  # zeta is at least this share of s.y / y.y
 _MOST_BROYDEN = 2.0  # the paper's tables end here, with results getting steadily worse
 
 
@@ -50,7 +51,7 @@ class InvariantFactor(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Invariant(LineSearchMethod):
+class Invariant(EitherWolfeMethod):
     """The limited-memory variable metric method on invariant matrices.
 
     Args:
@@ -60,6 +61,9 @@ class Invariant(LineSearchMethod):
             two steps. "q" is 2 with q set by `correction_broyden`.
         broyden: eta_p in [0, 2], the Broyden parameter of the update of U; 1 is BFGS.
         correction_broyden: eta_q in [0, 2], that of correction "q". None follows formula (10).
+        scaling: zeta is "reduced", by formula (9), or "plain", which is s.y / y.y.
+        least_scale: The share of s.y / y.y below which zeta does not fall. The paper has 0.
+        wolfe: The conditions of the search, "strong" or "weak". The paper has the weak ones.
     """
 
     name: ClassVar[str] = "invariant"
@@ -67,11 +71,16 @@ class Invariant(LineSearchMethod):
     correction: int | str = "q"
     broyden: float = 0.9
     correction_broyden: float | None = None
+    scaling: str = "reduced"
+    least_scale: float = 0.01
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_count("memory", self.memory)
         check_choice("correction", self.correction, (0, 1, 2, "q"))
         check_share("broyden", self.broyden, _MOST_BROYDEN)
+        check_choice("scaling", self.scaling, ("reduced", "plain"))
+        check_share("least_scale", self.least_scale)
         if self.correction_broyden is not None:
             check_share("correction_broyden", self.correction_broyden, _MOST_BROYDEN)
             if self.correction != "q":
@@ -92,7 +101,9 @@ class Invariant(LineSearchMethod):
         # (3). With a = 0 the last term vanishes, whatever p is.
         rows = low_rank.exchange(U, z, s) - (Uy - dot(z, Uy) * z)[:, None] * p
 
-        kappa = jnp.maximum(yy / (yy + 4 * a), _LEAST_SCALE)  # (9), as zeta y.y / s.y
+        # (9), as zeta y.y / s.y
+        kappa = yy / (yy + 4 * a) if self.scaling == "reduced" else jnp.ones_like(yy)
+        kappa = jnp.maximum(kappa, float(self.least_scale))
         zeta = kappa / yy
         pivot = s
         if self.correction == "q":

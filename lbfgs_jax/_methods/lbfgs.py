@@ -14,19 +14,20 @@ from jax import Array
 
 from lbfgs_jax._checks import check_choice, check_count
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.line_search import LineSearchMethod
+from lbfgs_jax._frames.line_search import EitherWolfeMethod
 from lbfgs_jax._matrices.pair import Pair
 from lbfgs_jax._matrices.pairs import Pairs
 
 
 @dataclasses.dataclass(frozen=True)
-class LBFGS(LineSearchMethod):
-    """Limited-memory BFGS with a strong Wolfe search.
+class LBFGS(EitherWolfeMethod):
+    """Limited-memory BFGS with a Wolfe search.
 
     Args:
         memory: How many steps are remembered.
         form: How the same matrix is applied: "compact", by a few matrix-vector products, or
             "two_loop", by Nocedal's recursion of 4m dependent vector operations.
+        wolfe: The conditions of the search, "strong" or "weak".
     """
 
     name: ClassVar[str] = "lbfgs"
@@ -34,6 +35,7 @@ class LBFGS(LineSearchMethod):
     form: str = "compact"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_count("memory", self.memory)
         if self.form == "two-loop":
             object.__setattr__(self, "form", "two_loop")

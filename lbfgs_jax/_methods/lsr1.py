@@ -6,16 +6,19 @@ evaluations, above all in curved valleys.
 
 Source: Lu, "A study of the limited memory SR1 method in practice" (1996): Algorithm 3.1, with the
 choice of pairs of Algorithm 3.5, the scalings of (4.1) and Algorithms 4.5 and 4.6, and the optimal
-scaling of Algorithm 4.1.
+scaling of Algorithm 4.1. The thesis's is `LSR1(radius_rule="printed")`.
 
 Departures, besides those of `trust_region` and `trust_radius`:
 
 - The compact form (2.20) is held in an orthonormal basis of the pairs, which their products alone
   determine. The matrix is the same, and L-OSSR1, which the thesis stores in full, fits it too.
 - The step comes from shifted factorisations in that basis, not from two eigendecompositions (an
-  accelerator makes one). It
-  covers the hard case, which the thesis leaves out. It gains at least 99% of the exact step's
-  decrease in the model, or 81% with a memory above 5.
+  accelerator makes one). It covers the hard case, which the thesis leaves out. It gains at least
+  99% of the exact step's decrease in the model, or 81% with a memory above 5.
+- An update and a trial each take 4mn multiplications, where section 5.2 takes 2mn. It derives the
+  pairs' products from differences of earlier ones, whose errors would add up; we form each anew.
+- A rejected trial comes with its gradient, as every evaluation does, except under `scipy_method`
+  with finite differences.
 - The eigenvalue in Algorithms 4.5 and 4.6 is estimated by repeated squaring, to about 1%.
 """
 
@@ -67,7 +70,7 @@ class LSR1(TrustRegionMethod):
         optimal_scaling: Scale the matrix before each update so that it stays positive definite
             (L-OSSR1). Pairs of negative curvature are then skipped.
         radius_rule: "doubling" tries longer steps within an iteration while the model holds;
-            "ratio" takes the first acceptable step.
+            "ratio" takes the first acceptable step; "printed" is the thesis's own doubling.
     """
 
     name: ClassVar[str] = "lsr1"

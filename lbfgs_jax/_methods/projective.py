@@ -5,8 +5,10 @@ matter least to the current one, and so keeps something of every step. It tends 
 evaluations on long runs, for about twice the arithmetic.
 
 Source: Vlček and Lukšan, "Limited-memory projective variable metric methods for unconstrained
-minimization" (2008), with the parameters of section 3.5 and rho = 1. Departures:
+minimization" (2008), with the parameters of section 3.5 and rho = 1. The paper's is
+`Projective(projection_mix=None, drop_redundant=False, wolfe="weak")`. Departures:
 
+- The search has the strong Wolfe conditions by default, and the first step has length 1.
 - Section 3.2 stores Y and solves an m x m system at every step. Deleting the oldest y is one
   particular projection of R, so we keep R and track that projection: the matrix is the same.
 - Of the two projection vectors of section 3.5 the paper takes a mixture. The second alone needs
@@ -25,7 +27,7 @@ from jax import Array, lax
 
 from lbfgs_jax._checks import check_choice, check_count, check_flag, check_share
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.line_search import LineSearchMethod
+from lbfgs_jax._frames.line_search import EitherWolfeMethod
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.cholesky import diagonal, find_dependence
 from lbfgs_jax._linalg.vectors import dot, epsilon, safe_divide
@@ -49,11 +51,11 @@ class Factors(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Projective(LineSearchMethod):
+class Projective(EitherWolfeMethod):
     """The limited-memory projective variable metric method.
 
     Args:
-        memory: The number of columns of U, and of R.
+        memory: The number of columns of U.
         variant: The update of the reduced matrix. "broyden" (section 3.4) is its Broyden-class
             update and "bfgs" (3.1) its BFGS update. "inverse" (3.2) is BFGS, with R reduced by
             its oldest change of gradient. "variational" and "shifted" (3.3) make a Broyden-class
@@ -63,6 +65,9 @@ class Projective(LineSearchMethod):
         projection_mix: theta in [0, 1], the share of the second projection vector of section 3.5
             in z_1. None follows the paper's formula.
         drop_redundant: Prefer to drop a combination of U's columns that is nearly zero.
+        removed_memory: The number of columns of R, at most `memory`, which is the default. Fewer
+            are the paper's remedy for its cost (sections 2 and 4).
+        wolfe: The conditions of the search, "strong" or "weak". The paper has the weak ones.
     """
 
     name: ClassVar[str] = "projective"
@@ -72,28 +77,33 @@ class Projective(LineSearchMethod):
     first_broyden: float = 0.8
     projection_mix: float | None = 1.0
     drop_redundant: bool = True
+    removed_memory: int | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_count("memory", self.memory)
         check_choice("variant", self.variant, _VARIANTS)
         check_share("broyden", self.broyden, positive=True)
         check_share("first_broyden", self.first_broyden, positive=True)
         check_flag("drop_redundant", self.drop_redundant)
+        if self.removed_memory is not None:
+            check_count("removed_memory", self.removed_memory)
+            check_share("removed_memory", self.removed_memory, self.memory)
         if self.projection_mix is not None:
             check_share("projection_mix", self.projection_mix)
 
     def empty_memory(self, x: Array, region: Region) -> Factors:
-        rows, size = ring.empty(self.memory, x), self.memory
-        square = jnp.zeros((size, size), x.dtype)
-        origins = square if self.variant == "inverse" else None
-        gram = square if self.drop_redundant else None
-        return Factors(rows, rows, jnp.ones((), x.dtype), jnp.int32(0), origins, gram)
+        added, removed = (ring.empty(m or self.memory, x) for m in (None, self.removed_memory))
+        square = lambda rows: jnp.zeros((len(rows), len(rows)), x.dtype)
+        origins = square(removed) if self.variant == "inverse" else None
+        gram = square(added) if self.drop_redundant else None
+        return Factors(added, removed, jnp.ones((), x.dtype), jnp.int32(0), origins, gram)
 
     def clear(self, memory: Factors, scale: Array) -> Factors:
         # Each row of `origins` is overwritten before it is read.
-        rows = jnp.zeros_like(memory.added)
+        added, removed = jnp.zeros_like(memory.added), jnp.zeros_like(memory.removed)
         gram = None if memory.gram is None else jnp.zeros_like(memory.gram)
-        return Factors(rows, rows, scale, jnp.zeros_like(memory.count), memory.origins, gram)
+        return Factors(added, removed, scale, jnp.zeros_like(memory.count), memory.origins, gram)
 
     def update(self, memory: Factors, pair: Pair) -> Factors:
         s, y, Bs = low_rank.normalised(pair)
@@ -109,7 +119,7 @@ class Projective(LineSearchMethod):
         if origins is None:
             z2 = low_rank.mix_across(Ry, dot(R, Bs), count)
         else:
-            z2 = low_rank.mix_to_drop(ring.get(origins, ring.slot(count, self.memory)), count)
+            z2 = low_rank.mix_to_drop(ring.get(origins, ring.slot(count, len(R))), count)
 
         # From here on U, R, C and H are the reduced matrices of (2.6).
         Uy, Ry = Uy - dot(z1, Uy) * z1, Ry - dot(z2, Ry) * z2

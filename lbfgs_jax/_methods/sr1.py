@@ -50,7 +50,7 @@ class SR1(TrustRegionMethod):
         optimal_scaling: Scale the matrix before each update so that it stays positive definite
             (OSSR1). Pairs of negative curvature are then skipped.
         radius_rule: "doubling" tries longer steps within an iteration while the model holds;
-            "ratio" takes the first acceptable step.
+            "ratio" takes the first acceptable step; "printed" is the thesis's own doubling.
     """
 
     name: ClassVar[str] = "sr1"

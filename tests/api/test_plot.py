@@ -23,6 +23,7 @@ NAN, INF = np.nan, np.inf
 
 @pytest.fixture(autouse=True)
 def render_and_close():
+    pyplot.close("all")  # the manual's code leaves figures open
     yield
     for number in pyplot.get_fignums():
         pyplot.figure(number).savefig(io.BytesIO(), format="raw", dpi=20)

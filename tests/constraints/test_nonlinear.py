@@ -178,3 +178,8 @@ def test_what_cannot_honour_them_says_so():
         lj.minimize(jnp.sum, [1, 2], constraints=disc, method="lbfgsb")
     with pytest.raises(TypeError, match="`Solver` takes only linear.*`minimize`"):
         lj.Solver(constraints=disc)
+
+
+def test_an_endless_descent_is_no_success_when_a_constraint_overflows():
+    always = lj.NonlinearConstraint(lambda x: x * x + 1, lower=0)
+    assert not lj.minimize(lambda x: x, np.float32(0), constraints=always).success

@@ -11,6 +11,7 @@ import pytest
 import lbfgs_jax as lj
 from tests.support.objectives import rosenbrock
 
+OPTIMISED = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
 START = np.array([-1.2, 1.0, 0.5])
 CURVATURES = np.array([1.0, 4.0, 9.0])
 
@@ -208,10 +209,13 @@ def test_a_float32_network_ends_no_higher_than_with_optax():
         residuals = slope(slope(u))(t) + 2 * slope(u)(t) + 100 * u(t)
         return jnp.mean(residuals**2) / 100 + (u(t)[0] - 1) ** 2 + slope(u)(t)[0] ** 2
 
+    def ends(optimiser, starts):
+        return jax.lax.map(lambda w: loss(train(optimiser, loss, w, 3000)[0][0]), starts)
+
     starts = np.random.default_rng(0).normal(size=(9, 3, 16)).astype("float32")
     with jax.enable_x64(False):
         ours, theirs = (
-            jax.lax.map(lambda w, o=optimiser: loss(train(o, loss, w, 3000)[0][0]), starts)
+            jax.jit(functools.partial(ends, optimiser), compiler_options=OPTIMISED)(starts)
             for optimiser in (lj.as_optax(), optax.lbfgs())
         )
     assert np.median(ours) <= np.nanmedian(theirs)

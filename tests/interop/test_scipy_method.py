@@ -83,7 +83,7 @@ def test_differences_in_the_open_on_bounds_and_in_thin_boxes():
     lower = np.array([-np.inf, 1, 0, 1 - 1e-7, 1, 1])
     upper = np.array([np.inf, 2, 1, 1 + 3e-7, 1, np.nextafter(1, 2)])
     fun = Recorded(lambda x: np.exp(x).sum())
-    grad = Differences(lower, upper, None, None)(fun, x, fun(x), spare=100)
+    grad = Differences(lower, upper, None, None)(fun, x, fun(x.copy()), spare=100)
     assert np.all((lower <= fun.points) & (fun.points <= upper))
     np.testing.assert_allclose(grad[:5], [np.e] * 4 + [0], rtol=1e-7)
     assert np.isfinite(grad[5])

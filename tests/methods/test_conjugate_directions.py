@@ -1,4 +1,6 @@
-"""The mathematics of conjugate directions, on quadratics."""
+"""The mathematics of conjugate directions."""
+
+import itertools
 
 import numpy as np
 import pytest
@@ -65,3 +67,55 @@ def test_it_restarts_on_a_new_face_and_ends_there():
         # The first sweep of the face may be spoilt by older directions. The second is exact.
         arrival = np.flatnonzero(np.abs(points @ A.T).max(axis=1) > 1e-12)[-1] + 1
         assert 0 <= result.nit - arrival <= 2 * (SIZE - ROWS), seed
+
+
+def as_printed(fun, gradient, x, A, b, alpha, sigma, beta, mukai, iterations):
+    """The trials of Chapter III, 2.2 with Chapter VI, 2, for `A x <= b`, in dense NumPy."""
+    trials, P, delta, epsilon = [x], np.eye(x.size), 1.0, 1e-3
+
+    def project(P):
+        """By trying every set of active rows."""
+        for active in itertools.product([False, True], repeat=len(b)):
+            N, plain = A[list(active)], -alpha * P @ gradient(x)
+            u = np.linalg.pinv(N @ P @ N.T, 1e-10) @ (N @ (x + plain) - b[list(active)])
+            d = plain - P @ N.T @ u
+            is_on = np.allclose(N @ (x + d), b[list(active)], rtol=0, atol=1e-10)
+            if is_on and np.all(u >= -1e-10) and np.all(A @ (x + d) <= b + 1e-10):
+                return d
+
+    for _ in range(iterations):
+        if np.linalg.norm(d := project(P)) <= 1e-4:
+            d = project(P := np.eye(x.size))
+        step = 1.0
+        if mukai:
+            trials.append(x + epsilon * d)
+            tau = 2 * (fun(trials[-1]) - fun(x) - epsilon * gradient(x) @ d)
+            if tau > epsilon**2 * delta * d @ d:
+                step = min(-(epsilon**2) * (gradient(x) @ d) / tau, 1)
+            else:
+                delta /= 2
+        trials.append(x + step * d)
+        while fun(trials[-1]) - fun(x) > -sigma * step * d @ d / (2 * alpha):
+            step *= beta
+            trials.append(x + step * d)
+        Py, x = P @ (gradient(trials[-1]) - gradient(x)), trials[-1]
+        P = P - np.outer(Py, Py) / (Py @ Py)
+    return np.array(trials)
+
+
+@pytest.mark.parametrize("options", [(0.25, 1 / 3, 0.5, True), (1.0, 0.2, 0.3, False)])
+def test_a_fixed_alpha_gives_the_trials_of_the_thesis(options):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        hessian, A = random_hessian(rng, 5, 8.0), rng.normal(size=(3, 5))
+        linear, b, start = 3 * rng.normal(size=5), np.ones(3), np.zeros(5)
+        fun = lambda x, H=hessian, c=linear: x @ (H @ x / 2 - c) + 3 * np.cos(x).sum()  # not convex
+        gradient = lambda x, H=hessian, c=linear: H @ x - c - 3 * np.sin(x)
+        solver = lj.Solver(
+            lj.ConjugateDirections(*options), constraints=lj.LinearConstraint(A, upper=b)
+        )
+        state = solver.init(start)
+        for expected in as_printed(fun, gradient, start, A, b, *options, iterations=7):
+            x = np.asarray(solver.ask(state))
+            np.testing.assert_allclose(x, expected, atol=1e-6)
+            state = solver.tell(state, fun(x), gradient(x))

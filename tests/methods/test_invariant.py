@@ -96,3 +96,10 @@ def test_clearing_forgets_everything(correction):
 def test_a_bad_option_is_named(options):
     with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
         lj.Invariant(**options)
+
+
+@pytest.mark.parametrize("options", [{"least_scale": 0}, {"scaling": "plain"}], ids=str)
+def test_zeta_as_printed_on_a_flat_objective(options):
+    ours, papers = Learner(lj.Invariant(4, **options)), DenseInvariant(SIZE, 4, **options)
+    assert_same_matrices(ours, papers, random_pairs(0, count=8, curvature=1e-5), 1e-7)
+    assert (min(papers.kappas) < 0.01) == ("least_scale" in options)

@@ -174,7 +174,7 @@ def wells(x, depth):
     "method",
     [DEFAULT, lj.LSR1(MEMORY, "definite_small", optimal_scaling=True, radius_rule="ratio")],
 )
-def test_run_leaves_a_saddle(method):
+def test_run_from_beside_a_saddle_finds_a_minimiser(method):
     x0 = np.append(1e-8, np.zeros(SIZE - 1))
     result = lj.minimize(wells, x0, 1.0, method=method, gtol=1e-8)
     assert result.success

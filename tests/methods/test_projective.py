@@ -24,6 +24,7 @@ OPTIONS = [{"memory": 4, "variant": variant} for variant in VARIANTS] + [
     {"memory": 3, "variant": variant, "broyden": 0.6, "first_broyden": 0.3, "projection_mix": mix}
     for variant, mix in zip(VARIANTS[2:], [0, 0.4, None])
 ]
+OPTIONS += [{"memory": 4, "removed_memory": 2, "variant": v} for v in ("broyden", "inverse")]
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
@@ -97,6 +98,7 @@ def test_the_memory_starts_afresh_when_rounding_has_cost_c_its_definiteness():
     for k in range(100):
         ours.update(s, y * 1e4 ** (k % 2))
         assert np.isfinite(ours.H).all() and np.linalg.eigvalsh(ours.H)[0] > 0
+    assert ours.memory.count < 100  # it counts from the last restart
 
 
 @pytest.mark.parametrize("variant", ["broyden", "inverse"])
@@ -113,6 +115,8 @@ def test_clearing_forgets_everything(variant):
         {"first_broyden": 1.1},
         {"projection_mix": 2},
         {"drop_redundant": 1},
+        {"removed_memory": 11},
+        {"wolfe": "exact"},
     ],
 )
 def test_a_bad_option_is_named(options):

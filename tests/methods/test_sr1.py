@@ -55,12 +55,11 @@ def test_matrix_follows_the_formula(method, formula, shift):
     for seed in range(5):
         memory, condition = start(3), 1
         for pair in pairs(np.random.default_rng(seed), 15, shift):
-            if method is SCALED:  # omega magnifies the inverse's error, until a step refreshes it
-                inverse = jnp.asarray(np.linalg.inv(memory.hessian.matrix))
-                memory = memory._replace(hessian=memory.hessian._replace(inverse=inverse))
             memory, matrix = learn(method, memory, *pair), formula(matrix_of(memory), *pair)
             condition = max(condition, np.linalg.cond(matrix))
-            assert_holds(memory, matrix, 1e-12 * condition)
+            # Omega comes from the inverse, and magnifies its error until a step refreshes it.
+            assert_holds(memory, matrix, (1e-12 if method is PLAIN else 1e-8) * condition)
+            memory, _ = find_step(memory, pair[1] / np.linalg.norm(pair[1]), 1.0, 1e6)
             assert method is PLAIN or np.linalg.eigvalsh(matrix_of(memory))[0] > 0
 
 
@@ -159,7 +158,24 @@ def test_quadratic_is_solved_in_few_iterations_and_its_inverse_hessian_found():
     np.testing.assert_allclose(inverse(linear), np.linalg.solve(hessian, linear), atol=1e-7)
 
 
-def test_run_leaves_a_saddle():
+@pytest.mark.parametrize("kind", [lj.SR1, lj.LSR1])
+@pytest.mark.parametrize("is_definite", [False, True])
+def test_negative_curvature_leads_off_a_ridge_where_no_gradient_does(kind, is_definite):
+    fun = lambda x: jnp.cos(x[0]) + x[1] ** 2
+    optimiser = lj.as_optax(kind(optimal_scaling=is_definite))
+
+    def step(carry, index):
+        x, state = carry
+        x = jnp.where(index == 1, jnp.array([0.0, 1.0]), x)  # once it has seen the crest
+        updates, state = optimiser.update(None, state, x, value_fn=fun)
+        return (x + updates, state), None
+
+    x = jnp.array([1e-3, 0.0])
+    (x, _), _ = jax.lax.scan(step, (x, optimiser.init(x)), jnp.arange(40))
+    assert fun(x) == pytest.approx(1 if is_definite else -1)
+
+
+def test_run_from_beside_a_saddle_finds_a_minimiser():
     saddle = lambda x: jnp.sum(x[1:] ** 2) + (x[0] ** 2 - 1) ** 2
     result, _ = run(PLAIN, saddle, [1e-6, *[1] * (SIZE - 1)])
     assert result.success

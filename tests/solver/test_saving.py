@@ -1,10 +1,12 @@
 """Stored states resume: those of every released format, and bit for bit in a new process."""
 
 import json
+import os
 import pathlib
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
@@ -57,7 +59,11 @@ def test_bit_for_bit_in_a_new_process(tmp_path):
     with ocp.StandardCheckpointer() as checkpointer:
         for name in names:
             checkpointer.save(tmp_path / name, saved_states.store(name, CASES[name], tmp_path))
-    subprocess.run([sys.executable, "-c", RESUME, tmp_path, *names], cwd=ROOT, check=True)
+    command = [sys.executable, "-c", RESUME, tmp_path, *names]
+    as_here = {
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": str(jax.config.read("jax_disable_most_optimizations"))
+    }
+    subprocess.run(command, cwd=ROOT, env=os.environ | as_here, check=True)
     for name in names:
         expected = np.load(tmp_path / f"{name}.npz")["later"]
         np.testing.assert_array_equal(np.load(tmp_path / f"{name}_ends.npy"), [expected] * 2)

@@ -102,8 +102,16 @@ class DenseProjective:
     """Sections 3.1 to 3.5 of Vlček and Lukšan's projective methods (2008)."""
 
     def __init__(
-        self, size, memory, variant="broyden", broyden=1.0, first_broyden=0.8, projection_mix=1.0
+        self,
+        size,
+        memory,
+        variant="broyden",
+        broyden=1.0,
+        first_broyden=0.8,
+        projection_mix=1.0,
+        removed_memory=None,
     ):
+        self.removed_memory = removed_memory or memory
         self.H, self.zeta, self.small_scalings = np.eye(size), 1.0, 0
         self.U = self.R = self.Y = np.zeros((size, 0))  # Y is scaled by the root of D, as in (3.15)
         self.memory, self.variant, self.etas = memory, variant, (first_broyden, broyden)
@@ -118,6 +126,7 @@ class DenseProjective:
             second = UBs - norm(UBs) / np.sqrt(y @ self.H @ y) * Uy
             theta = Uy @ Uy / (Uy @ Uy + UBs @ UBs) if self.theta is None else self.theta
             U = without(U, (1 - theta) * first + theta * second)
+        if R.shape[1] == self.removed_memory:
             R, Y = without(R, (Ry @ RBs) * RBs - (RBs @ RBs) * Ry), Y[:, 1:]
         C = self._definite_part(R, Y)
         H = C + U @ U.T
@@ -160,9 +169,19 @@ class DenseProjective:
 
 
 class DenseInvariant:
-    """Vlček and Lukšan's methods on invariant matrices (2008), with the library's least zeta."""
+    """Vlček and Lukšan's methods on invariant matrices (2008), with a floor on zeta."""
 
-    def __init__(self, size, memory, correction="q", broyden=0.9, correction_broyden=None):
+    def __init__(
+        self,
+        size,
+        memory,
+        correction="q",
+        broyden=0.9,
+        correction_broyden=None,
+        scaling="reduced",
+        least_scale=0.01,
+    ):
+        self.weight, self.least_scale = 4 * (scaling == "reduced"), least_scale
         self.H, self.U, self.previous, self.zeta = np.eye(size), np.zeros((size, 0)), None, None
         self.memory, self.correction = memory, correction
         self.eta_p, self.eta_q = broyden, correction_broyden
@@ -177,7 +196,7 @@ class DenseInvariant:
             U = without(U, a * U.T @ Bs - (Bs @ U @ Uy) * Uy)
         self.U = np.column_stack([projector(p, y) @ U, s / np.sqrt(b)])  # (12), (13)
 
-        zeta = max(b / (y @ y + 4 * a), 0.01 * b / (y @ y))  # (9)
+        zeta = max(b / (y @ y + self.weight * a), self.least_scale * b / (y @ y))  # (9)
         self.kappas.append(zeta * (y @ y) / b)
         self.H = self.U @ self.U.T + zeta * np.eye(s.size)
         if self.correction != 0:
