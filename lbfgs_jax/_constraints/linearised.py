@@ -82,8 +82,13 @@ def find_step(
     limits = around.held_limits(basis)
     coordinates = jnp.where(basis.held, dot(limits, basis.dual), -projection.gradient)
     multipliers = around.per_constraint(basis, projection.multipliers) / around.scales
-    on_rows, is_held = multipliers[size:], multipliers[:size] != 0
+    on_rows = multipliers[size:]
     slopes = gradient + dot(on_rows, rows)
+    # A bound takes up the whole slope at x, which the model's own multiplier may be far below.
+    is_held = jnp.sign(multipliers[:size]) * slopes < 0
+    multipliers = jnp.concatenate([jnp.where(is_held, -slopes, 0), on_rows])
+    units = around.scales * jnp.concatenate([lengths, jnp.ones_like(on_rows)])
+    in_units = lambda by_slot: jnp.abs(around.per_constraint(basis, by_slot)) * units
     # What the step does to meet a held limit is counted as slack, and not again as a promise.
     rounding = 4 * rounding_level(x) * around.sizes(z)[basis.constraint]
     free = jnp.where(basis.held, 0, coordinates)
@@ -92,15 +97,12 @@ def find_step(
         rows=rows,
         multipliers=on_rows,
         is_held=is_held,
-        slack_gain=dot(jnp.abs(projection.multipliers), jnp.maximum(jnp.abs(limits) - rounding, 0)),
+        slack_gain=dot(jnp.abs(multipliers), in_units(jnp.maximum(jnp.abs(limits) - rounding, 0))),
         promise=dot(free, free),
     )
     # As in a projected gradient, a limit holds back no more than its distance lets through.
     sizes = jnp.concatenate([jnp.ones_like(x), jnp.max(jnp.abs(rows), axis=1)])
-    gaps = jnp.abs(around.per_constraint(basis, limits)) * around.scales
-    gaps = safe_divide(gaps * jnp.concatenate([lengths, jnp.ones_like(on_rows)]), sizes)
-    multipliers = jnp.concatenate([jnp.where(is_held, -slopes, 0), on_rows])
-    unmet = jnp.minimum(jnp.abs(multipliers) * sizes, gaps)
+    unmet = jnp.minimum(jnp.abs(multipliers) * sizes, safe_divide(in_units(limits), sizes))
     # A curve has another normal at the next point.
     stale = basis.held & (is_curved[basis.constraint] | (limits != 0))
     return Step(

@@ -111,7 +111,7 @@ class ConjugateDirections(FeasibleMethod):
 
     def begin_search(self, state: FeasibleState, turn: Turn, room: Room) -> FeasibleState:
         if self.alpha is not None:
-            return self._begin_as_printed(state, turn, room)
+            return self._begin_as_printed(state, turn, room, float(self.alpha))
         x, restarts = turn.here.x, turn.anchor | turn.forget
         has_measured = state.memory.is_measuring & ~restarts
         best_step = _mukai_step(state, turn, float(self.beta))
@@ -139,7 +139,9 @@ class ConjugateDirections(FeasibleMethod):
         """The method keeps no estimate beyond `alpha * I`."""
         return (state.memory.alpha if self.alpha is None else self.alpha) * vector
 
-    def _begin_as_printed(self, state: FeasibleState, turn: Turn, room: Room) -> FeasibleState:
+    def _begin_as_printed(
+        self, state: FeasibleState, turn: Turn, room: Room, fixed_alpha: float
+    ) -> FeasibleState:
         (memory, delta), restarts = state.memory, turn.anchor | turn.forget
         has_measured, old = memory.is_measuring & ~restarts, state.segment
         # Chapter VI, 2: tau is the curvature along the segment, times epsilon squared.
@@ -152,7 +154,7 @@ class ConjugateDirections(FeasibleMethod):
 
         added, _ = _add_row(memory, turn.here.grad - turn.before.grad)
         is_probe = turn.forget & ~turn.anchor  # the solver asks for a short step after a stall
-        alpha = jnp.where(is_probe, turn.scale, self.alpha)
+        alpha = jnp.where(is_probe, turn.scale, fixed_alpha)
         memory = select(turn.verdict.moved, added, memory)._replace(alpha=alpha)
         least = jnp.where(has_measured, 0, jnp.full_like(alpha, _PRINTED_RESTART))
         memory, segment = _find_segment(memory, restarts, least, state, turn, room)

@@ -1,4 +1,4 @@
-"""Quasi-Newton steps under bounds and linear constraints, feasible at every evaluation.
+"""Quasi-Newton steps under any constraints. Bounds and rows hold at every evaluation.
 
 Each iteration minimises a BFGS model over the feasible set, which is the projection of the
 quasi-Newton step in the model's own metric, and searches the segment to that point. It is the
@@ -33,7 +33,7 @@ from lbfgs_jax._tracing import select
 
 @dataclasses.dataclass(frozen=True)
 class SQP(FeasibleMethod):
-    """Quasi-Newton steps under bounds and linear constraints, feasible at every evaluation."""
+    """Quasi-Newton steps under any constraints. Bounds and rows hold at every evaluation."""
 
     name: ClassVar[str] = "sqp"
     rule: ClassVar[armijo.Rule] = armijo.Rule(1e-4, 0.1, 0.5, 30)

@@ -183,3 +183,14 @@ def test_what_cannot_honour_them_says_so():
 def test_an_endless_descent_is_no_success_when_a_constraint_overflows():
     always = lj.NonlinearConstraint(lambda x: x * x + 1, lower=0)
     assert not lj.minimize(lambda x: x, np.float32(0), constraints=always).success
+
+
+def test_a_bound_that_the_step_only_just_reaches_proves_nothing_from_afar():
+    # Problem 32 of Hock and Schittkowski. At its solution x[0] >= 0 has a multiplier of zero.
+    fun = lambda x: (x[0] + 3 * x[1] + x[2]) ** 2 + 4 * (x[0] - x[1]) ** 2
+    curves = lambda x: jnp.array([1 - x.sum(), 6 * x[1] + 4 * x[2] - x[0] ** 3 - 3])
+    starts = np.random.default_rng(0).dirichlet(np.ones(3), 256)
+    constraints = lj.NonlinearConstraint(curves, 0, [0, np.inf])
+    result = lj.minimize_batch(fun, starts, bounds=(0, None), constraints=constraints)
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, np.tile([0, 0, 1], (256, 1)), atol=1e-6)
