@@ -1,14 +1,27 @@
 PYTHON ?= python3
 VENV ?= .venv
+SITE ?= site
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n auto --dist loadfile --no-loadscope-reorder
+# The mathematics, the reading of arguments, and one solve of each kind.
+QUICK := tests/linalg tests/matrices tests/frames tests/api/test_bad_input.py \
+	tests/api/test_minimize.py tests/constraints/test_limits.py tests/constraints/test_projection.py \
+	$(addprefix tests/methods/test_,bfgs.py corrected.py invariant.py projective.py sr1.py)
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test check lint docs benchmark
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/bootstrap.py
 
 test: $(VENV)/has-examples $(VENV)/has-dev
-	$(BIN)/python -m pytest -n auto --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(PYTEST) $(ARGS)
+
+check: lint
+	$(PYTEST) --quiet $(QUICK) $(ARGS)
+
+# A warning, such as that of a broken link, is an error.
+docs: $(VENV)/has-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env docs $(SITE)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Inverse kinematics for a batch of targets: a planar arm reaches each, and avoids two discs.
+"""Inverse kinematics for a batch of targets: a planar arm reaches each, its joints clear of discs.
 
 The gradient through the solutions says where to move the discs so that the poses take less effort.
 It writes arm.png. With --quick it only shows that it runs.

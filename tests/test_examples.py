@@ -36,10 +36,12 @@ def test_example(path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("path", PAGES, ids=name_of)
-def test_page(path):
+def test_page(path, capsys):
     text, namespace = path.read_text(), {"__name__": "__main__"}
     for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         exec(block, namespace)
+    printed = capsys.readouterr().out
+    assert all(shown in printed for shown in re.findall(r"^```text\n(.*?)^```", text, re.S | re.M))
     links = re.findall(r"\]\((?!https?:)([^)#]+)", text)
     assert [link for link in links if not (path.parent / link).exists()] == []
 
@@ -53,7 +55,8 @@ def test_docstrings():
 
 
 def test_reference_covers_the_public_names():
-    reference = (ROOT / "docs" / "api.md").read_text()
     public = {name for name in vars(lj) if not name.startswith("_")} - {"plot"}
     assert public == set(lj.__all__)
-    assert [name for name in public if f"`{name}" not in reference] == []
+    glance, reference = ((ROOT / "docs" / page).read_text() for page in ("api.md", "reference.md"))
+    assert [name for name in public if f"`{name}" not in glance] == []
+    assert set(re.findall(r"auto(?:class|function):: (\w+)", reference)) == public
