@@ -6,14 +6,23 @@ import pathlib
 
 import jax
 import pytest
+from jax._src import compiler
 
-from lbfgs_jax._batch.cpu import runner
 from lbfgs_jax._linalg.platform import assuming
 
 jax.config.update("jax_enable_x64", True)
 # Tracing makes many small objects, and the default collects them far too often.
 gc.set_threshold(100_000)
 
+QUICK_OPTIONS = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": (
+        "while-loop-invariant-code-motion,simplify-while-loops,small-while-loop-hoisting"
+    ),
+}
 # These always meet the machine code that users get.
 ALWAYS_OPTIMISED = ["batch", "rewrite", "vectors"]
 # These always trace the forms of every platform, as a caller's `jit` does.
@@ -76,19 +85,38 @@ def is_short_of_maps():
     return not maps.exists() or maps.read_bytes().count(b"\n") > 20_000
 
 
+def is_known(option):
+    try:
+        jax.jit(lambda x: x, compiler_options={option: QUICK_OPTIONS[option]})(0)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@pytest.fixture(scope="session")
+def extra_options():
+    """A dictionary that every compilation adds to its options."""
+    extra, assemble = {}, compiler.get_compile_options
+
+    def with_extra(*args, env_options_overrides=None, **kwargs):
+        options = (env_options_overrides or {}) | extra
+        return assemble(*args, env_options_overrides=options, **kwargs)
+
+    # XLA_FLAGS is read once, and so cannot differ by module.
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiler, "get_compile_options", with_extra)
+        yield extra
+
+
 @pytest.fixture(autouse=True, scope="module")
-def compile_sparingly(request):
+def compile_sparingly(request, extra_options):
     is_sparing = not request.config.getoption("thorough")
     is_quick = is_sparing and topic(request.node) not in ALWAYS_OPTIMISED
-    if is_quick != jax.config.read("jax_disable_most_optimizations") or is_short_of_maps():
+    if is_quick != bool(extra_options) or is_short_of_maps():
         jax.clear_caches()
-    jax.config.update("jax_disable_most_optimizations", is_quick)
-    with pytest.MonkeyPatch.context() as patch:
+        extra_options.clear()
         if is_quick:
-            options = runner.cpu_compiler_options
-            level = {"xla_backend_optimization_level": 0}
-            patch.setattr(runner, "cpu_compiler_options", lambda flag: options(flag) | level)
-        yield
+            extra_options |= {k: v for k, v in QUICK_OPTIONS.items() if is_known(k)}
 
 
 @pytest.fixture(autouse=True)
@@ -97,6 +125,13 @@ def trace_sparingly(request):
     needs_all |= "as_on_an_accelerator" in request.fixturenames
     with contextlib.nullcontext() if needs_all else assuming(is_cpu=True):
         yield
+
+
+@pytest.fixture
+def compiled_as_for_users(extra_options, monkeypatch):
+    """For a test that spends its time running, not compiling."""
+    for option in list(extra_options):
+        monkeypatch.delitem(extra_options, option)
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -45,9 +45,13 @@ def test_rejection_shrinks_to_the_parabola_s_minimiser_within_limits(change, rad
     assert play("doubling", change) == [("reject", radius)]
 
 
-@pytest.mark.parametrize("rule", trust_radius.RULES)
+@pytest.mark.parametrize("rule", ["doubling", "ratio"])
 def test_rejected_newton_step_shrinks_from_its_own_length(rule):
     assert play(rule, 2, radius=100, newton=2) == [("reject", 0.5)]
+
+
+def test_as_printed_it_shrinks_from_the_radius():
+    assert play("printed", 2, radius=100, newton=2) == [("reject", 25)]
 
 
 def test_fair_step_ends_the_iteration_and_keeps_the_radius():

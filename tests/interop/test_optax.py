@@ -11,7 +11,6 @@ import pytest
 import lbfgs_jax as lj
 from tests.support.objectives import rosenbrock
 
-OPTIMISED = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
 START = np.array([-1.2, 1.0, 0.5])
 CURVATURES = np.array([1.0, 4.0, 9.0])
 
@@ -200,7 +199,7 @@ def test_frozen_parameters_stay_and_the_rest_reach_their_minimum():
     np.testing.assert_allclose(path["free"][-1], 2 - 0.5 / CURVATURES, atol=1e-8)
 
 
-def test_a_float32_network_ends_no_higher_than_with_optax():
+def test_a_float32_network_ends_no_higher_than_with_optax(compiled_as_for_users):
     t = np.linspace(0, 1, 50, dtype="float32")
     slope = lambda f: lambda t: jax.jvp(f, (t,), (jnp.ones_like(t),))[1]
 
@@ -215,7 +214,7 @@ def test_a_float32_network_ends_no_higher_than_with_optax():
     starts = np.random.default_rng(0).normal(size=(9, 3, 16)).astype("float32")
     with jax.enable_x64(False):
         ours, theirs = (
-            jax.jit(functools.partial(ends, optimiser), compiler_options=OPTIMISED)(starts)
+            jax.jit(functools.partial(ends, optimiser))(starts)
             for optimiser in (lj.as_optax(), optax.lbfgs())
         )
     assert np.median(ours) <= np.nanmedian(theirs)

@@ -104,18 +104,15 @@ def test_exports_for_accelerators_without_callbacks_or_float64(method):
     assert all("HIGHEST" in line for line in products)
 
 
-class AskAndTell(chex.TestCase):
-    @chex.variants(with_jit=True, without_jit=True)
-    def test_the_caller_evaluates(self):
-        evaluate = jax.jit(jax.value_and_grad(bowl))
-        for method in METHODS:
-            with self.subTest(method):
-                solver = lj.Solver(method, gtol=1e-7)
-                state, calls = solver.init([0, 0, 0]), 0
-                tell = self.variant(solver.tell)
-                while not solver.done(state):
-                    state = tell(state, *evaluate(solver.ask(state), CENTRES[0]))
-                    calls += 1
-                result = solver.result(state)
-                assert result.success and result.nfev == calls
-                np.testing.assert_allclose(result.x, CENTRES[0], atol=1e-6)
+@each_method
+@pytest.mark.parametrize("transform", [jax.jit, lambda tell: tell], ids=["jit", "plain"])
+def test_the_caller_evaluates(method, transform):
+    evaluate = jax.jit(jax.value_and_grad(bowl))
+    solver = lj.Solver(method, gtol=1e-7)
+    state, calls, tell = solver.init([0, 0, 0]), 0, transform(solver.tell)
+    while not solver.done(state):
+        state = tell(state, *evaluate(solver.ask(state), CENTRES[0]))
+        calls += 1
+    result = solver.result(state)
+    assert result.success and result.nfev == calls
+    np.testing.assert_allclose(result.x, CENTRES[0], atol=1e-6)

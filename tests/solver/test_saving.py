@@ -6,7 +6,6 @@ import pathlib
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
@@ -54,15 +53,13 @@ def test_leaves_keep_their_paths():
     assert {name: " ".join(saved_states.name_leaves(CASES[name])) for name in stored} == stored
 
 
-def test_bit_for_bit_in_a_new_process(tmp_path):
+def test_bit_for_bit_in_a_new_process(tmp_path, extra_options):
     names = ["two_loop", "lsr1", "as_optax", "scale_by"]
     with ocp.StandardCheckpointer() as checkpointer:
         for name in names:
             checkpointer.save(tmp_path / name, saved_states.store(name, CASES[name], tmp_path))
     command = [sys.executable, "-c", RESUME, tmp_path, *names]
-    as_here = {
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": str(jax.config.read("jax_disable_most_optimizations"))
-    }
+    as_here = {"XLA_FLAGS": " ".join(f"--{k}={v}".lower() for k, v in extra_options.items())}
     subprocess.run(command, cwd=ROOT, env=os.environ | as_here, check=True)
     for name in names:
         expected = np.load(tmp_path / f"{name}.npz")["later"]
