@@ -54,7 +54,7 @@ def drive(
         value, curves = objective.value(x), constraints and constraints.values(x)
         grad = None
         if objective.uses_differences or constraints:
-            is_needed, stand_in = call(_screen, run, value, curves, tolerances)
+            is_needed, stand_in = call(_screen, run, value, curves, limits, tolerances)
             grad = None if is_needed else stand_in
         if grad is None:
             value, grad = objective.gradient(x, value)
@@ -83,7 +83,7 @@ def _at_precision_of(value: Array, guard: Guard) -> Guard:
 
 
 def _screen(
-    guard: Guard, run: Run, value: Array, curves: Any, tolerances: Tolerances
+    guard: Guard, run: Run, value: Array, curves: Any, limits: Limits, tolerances: Tolerances
 ) -> tuple[Array, Array]:
     """Whether the trial needs derivatives, and if not, a gradient to stand in.
 
@@ -98,7 +98,8 @@ def _screen(
         trial, curved = Point(state.trial, value, here.grad), method
         verdict = curved.judge(state.method, here, trial, 0 * value, curves)  # type: ignore[call-arg]
         return is_needed | verdict.moved, here.grad
-    noise = stall.noise(state.watch, units.of_point(here).value, machine.resolution)
+    has_rows = limits.region(machine.layout).has_rows
+    noise = stall.noise(state.watch, units.of_point(here), machine.resolution, has_rows)
     rise = units.of_point(here._replace(value=value - here.value))
     is_needed |= ~(rise.value > noise) | (state.watch.finding != stall.NO_STALL)
     is_needed |= run.vigil.is_probing | (tolerances.verifies & (state.iterations == 0))

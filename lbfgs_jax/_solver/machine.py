@@ -138,7 +138,7 @@ class Machine:
         before, begins = units.of_point(state.here), state.is_anchor | is_aside
         watch = select(afresh, stall.start(value), state.watch)
         watch = stall.examine(watch, before, trial, self.resolution, is_aside)
-        noise = jnp.where(begins, 0, stall.noise(watch, before.value, self.resolution))
+        noise = jnp.where(begins, 0, stall.noise(watch, before, self.resolution, region.has_rows))
 
         verdict = self._judge(state, before, trial, noise, begins, finite)
         here = select(verdict.moved | state.is_anchor, evaluated, state.here)

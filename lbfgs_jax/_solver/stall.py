@@ -16,6 +16,7 @@ from lbfgs_jax._frames.protocol import Point, Verdict
 from lbfgs_jax._linalg.vectors import dot, max_abs
 
 _ROUNDING = 32  # the error of a computed value, in units of its last place
+_OFF_ROWS = 8  # how far a point may be from its rows, in units of its last place
 _GRADIENT_GAIN = 0.7  # the gradient has improved once it is this share of its record
 _PATIENCE = 8  # iterations without progress, plus a quarter of those that came before
 _STEEP = 30  # at a minimiser, the probe's slope exceeds the iterate's this many times
@@ -42,9 +43,13 @@ def probe_length(x: Array, resolution: float) -> Array:
     return resolution ** (1 / 3) * jnp.maximum(max_abs(x), 1)
 
 
-def noise(watch: Watch, value: Array, resolution: float) -> Array:
+def noise(watch: Watch, here: Point, resolution: float, has_rows: bool) -> Array:
     """The largest change of value that may be rounding alone."""
-    return jnp.maximum(_ROUNDING * resolution * jnp.abs(value), watch.measured_noise)
+    of_value = jnp.maximum(_ROUNDING * resolution * jnp.abs(here.value), watch.measured_noise)
+    if not has_rows:
+        return of_value
+    # A point is on its rows only to rounding, and the slope across them does not vanish.
+    return of_value + _OFF_ROWS * resolution * dot(jnp.abs(here.grad), jnp.abs(here.x))
 
 
 def examine(watch: Watch, here: Point, trial: Point, resolution: float, skips: Any) -> Watch:

@@ -39,6 +39,14 @@ def test_fits_are_solved_in_any_units(name, limits, dtype):
     assert np.mean(result.success) >= 0.98
 
 
+def test_drifting_off_the_rows_by_rounding_is_no_progress(dtype):
+    """The centre is too large to take its share of a tiny step, so the value can creep down."""
+    call, is_right = fit_in_units("peak at 1000", "rows", dtype)
+    result = lj.minimize_batch(**call)
+    assert is_right(result.x).all() and np.mean(result.success) >= 0.96
+    assert result.nfev.max() < 1000
+
+
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_no_method_claims_a_false_success(method):
     call, is_right = fit_in_units("decay", "free", "float32")

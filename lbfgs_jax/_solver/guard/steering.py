@@ -11,7 +11,6 @@ from lbfgs_jax._constraints.narrowing import INSETS, face, inset
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._frames.protocol import Point
 from lbfgs_jax._linalg.scalars import decided
-from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._result import Status
 from lbfgs_jax._solver import stall
 from lbfgs_jax._solver.guard import review, survey
@@ -135,9 +134,7 @@ class Steering:
     def _site(self, state: State, units: Units, view: View) -> Site:
         here, region, resolution = state.here, view.region, self.machine.resolution
         sizes = jnp.maximum(jnp.abs(here.x), view.evidence.extent / 32)
-        noise = stall.noise(state.watch, here.value * units.weight, resolution) / units.weight
-        if region.has_rows:  # a probe is on them only to rounding
-            noise += 8 * resolution * dot(jnp.abs(here.grad), jnp.abs(here.x))
+        noise = stall.noise(state.watch, units.of_point(here), resolution, region.has_rows)
         return Site(
             here=here,
             slopes=self.slopes(state, region, units),
@@ -145,7 +142,7 @@ class Steering:
             region=region,
             start=view.start,
             sizes=jnp.where(sizes > 0, sizes, units.lengths),
-            noise=noise,
+            noise=noise / units.weight,
             resolution=resolution,
             precision=self.precision,
         )
