@@ -10,14 +10,30 @@ from typing import Any
 import numpy as np
 
 _LARGEST_DENSE = 16384  # 2 GiB a matrix in float64, and an update holds several
+_MOST_STORED, _LONGEST_HISTORY = 2**36, 2**27  # bytes, and iterations
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    """Require a Python or NumPy integer of at least `least`."""
+def check_count(name: str, value: Any, least: int = 1, most: float = np.inf) -> None:
+    """Require a Python or NumPy integer from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"`{name}` must be an integer, got {value!r}.")
     if int(value) < least:
         raise ValueError(f"`{name}` must be at least {least}, got {value}.")
+    if int(value) > most:
+        raise ValueError(f"`{name}` of {value} would exhaust memory. Lower it to {most} or less.")
+
+
+def check_memory(memory: Any, rows: int = 1) -> None:
+    """For a method with a square matrix that has `rows` for each pair, or none."""
+    check_count("memory", memory, most=_LARGEST_DENSE // rows if rows else 2**24)
+
+
+def check_storage(method: Any, history: int, size: int, dtype: np.dtype, problems: int) -> None:
+    """Refuse the counts that are too large for `size` variables, or for so many problems."""
+    entries = _MOST_STORED // dtype.itemsize
+    check_count("history", history, 0, min(_LONGEST_HISTORY, entries // (3 * problems)))
+    # A usual memory is never refused: a problem that large is spread over many devices.
+    check_count("memory", getattr(method, "memory", 1), most=max(100, entries // (2 * size)))
 
 
 def check_share(name: str, value: Any, most: float = 1.0, positive: bool = False) -> None:

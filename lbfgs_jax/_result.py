@@ -169,7 +169,7 @@ class Result:
             f"fun={float(self.fun):.8g}, optimality={float(self.optimality):.2g}, "
             f"nit={int(self.nit)}, nfev={int(self.nfev)}"
             + ("" if self.violation is None else f", violation={float(self.violation):.2g}"),
-            *(self._list_parameters() or [f"x={x if len(x) <= 300 else x[:300] + ' ...'}"]),
+            *(self._list_parameters() or [f"x={x}"]),
         ]
 
     def _list_parameters(self) -> list[str]:
@@ -178,20 +178,19 @@ class Result:
         if not listed or not all(_is_readable(errors) for _, errors in listed):
             return []
         rows, by_path = [], dict(leaves)
+        is_long = sum(errors.size for _, errors in listed) > _MOST_LISTED
+        most = max(_MOST_LISTED // len(listed), 1) if is_long else _MOST_LISTED  # of each leaf
         for path, errors in listed:
             leaf = by_path[path]
             if isinstance(leaf, jax.Array) and not _is_readable(leaf):
                 return []
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
-            for (place, value), error in zip(
-                np.ndenumerate(leaf), np.ravel(errors)[: _MOST_LISTED + 1]
-            ):
-                rows.append(
-                    (name + (str(list(place)) if place else ""), value.item(), error.item())
-                )
-        width = max(len(name) for name, _, _ in rows)
-        lines = [f"{name:{width}} = {value:.6g} ± {error:.2g}" for name, value, error in rows]
-        return lines[:_MOST_LISTED] + ["..."] * (len(lines) > _MOST_LISTED)
+            for (place, value), error in zip(np.ndenumerate(leaf), np.ravel(errors)[:most]):
+                entry = name + (str(list(place)) if place else "")
+                rows.append((entry, f"= {value.item():.6g} ± {error.item():.2g}"))
+            rows += [(name, f"... and {errors.size - most} more")] * (errors.size > most)
+        width = max(len(name) for name, _ in rows)
+        return [f"{name:{width}} {text}" for name, text in rows]
 
     def _describe_batch(self) -> list[str]:
         success, nfev = np.asarray(self.success), np.asarray(self.nfev)

@@ -1,7 +1,6 @@
 """`least_squares` and `least_squares_batch`."""
 
 import dataclasses
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -13,11 +12,11 @@ from lbfgs_jax._checks import check_choice
 from lbfgs_jax._implicit.covariance import FromModel, check_size
 from lbfgs_jax._methods.levenberg_marquardt import LevenbergMarquardt
 from lbfgs_jax._problem import losses
-from lbfgs_jax._problem.arrays import is_array
 from lbfgs_jax._problem.axes import read_axes
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.leaves import read_start
 from lbfgs_jax._problem.objective import read_args
+from lbfgs_jax._problem.per_leaf import as_real
 from lbfgs_jax._problem.residuals import SumOfSquares, trace_residuals
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.options import Options
@@ -45,7 +44,7 @@ def least_squares(
         args: As in `minimize`.
         loss: "linear", or one of SciPy's robust losses: "soft_l1", "huber", "cauchy", "arctan".
         f_scale: The size of residual at which a robust loss begins to bend.
-        nan_policy: "omit" leaves out each residual that is NaN at the start.
+        nan_policy: "omit" leaves out each residual that a NaN in the data makes NaN.
         **options: Those of `minimize`, but for `value_and_grad`. `covariance=True` scales the
             inverse of J'J by the residual variance, as SciPy's `curve_fit` does, and "absolute"
             does not. `method="auto"` is Levenberg-Marquardt where that applies.
@@ -142,11 +141,9 @@ def _suits_marquardt(objective: SumOfSquares, options: Options) -> bool:
 
 
 def _read_f_scale(f_scale: Any, layout: Layout, size: int | None) -> Any:
-    if not is_traced(f_scale) and (
-        hasattr(f_scale, "__array__") or isinstance(f_scale, numbers.Real)
-    ):
-        f_scale = np.asarray(f_scale)
-    if not is_array(f_scale) or f_scale.dtype.kind not in "iuf":
+    f_scale = as_real(f_scale, np.nan, "f_scale")
+    f_scale = f_scale if is_traced(f_scale) else np.asarray(f_scale)
+    if f_scale.dtype == bool:
         raise TypeError(f"`f_scale` must be a positive number, got {f_scale!r}.")
     if f_scale.shape not in ((), (size,)):
         each = "" if size is None else f", or one for each of the {size} problems"

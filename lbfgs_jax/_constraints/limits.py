@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lbfgs_jax._checks import warn_caller
 from lbfgs_jax._constraints.nonlinear import is_nonlinear, list_constraints
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._problem.arrays import is_array, is_table, read_array
 from lbfgs_jax._problem.layout import Layout
-from lbfgs_jax._problem.per_leaf import as_real, fit_shape, per_leaf
+from lbfgs_jax._problem.per_leaf import as_real, fit_shape, is_scalar, per_leaf
 from lbfgs_jax._tracing import is_traced
 
 
@@ -133,7 +134,29 @@ def _split_sides(bounds: Any) -> tuple[Any, Any]:
             "Each entry of `bounds` must be a (min, max) pair. For whole arrays or pytrees of "
             "limits, write `Bounds(lower, upper)`."
         )
+    if len(items) == 2 and isinstance(bounds, tuple):
+        _check_reading(*items)
     return [item[0] for item in items], [item[1] for item in items]
+
+
+def _check_reading(first: Any, second: Any) -> None:
+    """Two tuples are (min, max) pairs, but SciPy's `curve_fit` takes them for (lower, upper)."""
+    if not all(is_scalar(limit) and _is_known(limit) for limit in (*first, *second)):
+        return
+    (a, b), (c, d) = first, second
+    box = lambda *sides: np.array(
+        [as_real(s, m, "bounds") for s, m in zip(sides, (-np.inf, np.inf))]
+    )
+    pairs, sides = box((a, c), (b, d)), box(first, second)
+    if np.all(sides[0] < sides[1]) and not np.array_equal(pairs, sides):
+        advice = (
+            f"`bounds` is read as a (min, max) pair for each variable. To say so, write the list "
+            f"`{[first, second]}`. For (lower, upper), as in `curve_fit`, write "
+            f"`Bounds({list(first)}, {list(second)})`."
+        )
+        if np.any(pairs[0] > pairs[1]):
+            raise ValueError(f"`bounds` has a lower limit above its upper limit. {advice}")
+        warn_caller(advice)
 
 
 def _has_two_entries(item: Any) -> bool:

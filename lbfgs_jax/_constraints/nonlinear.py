@@ -1,6 +1,8 @@
 """Reading nonlinear constraints in every spelling."""
 
+import contextlib
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from lbfgs_jax._checks import check_choice
-from lbfgs_jax._problem.arrays import is_array
+from lbfgs_jax._problem.arrays import is_array, is_table
 from lbfgs_jax._problem.per_leaf import as_real
 from lbfgs_jax._tracing import is_traced
 
@@ -70,14 +72,11 @@ def read_curves(constraints: Any) -> list[Curve]:
 
 def _read(given: Any, label: str) -> Curve:
     if isinstance(given, Mapping):
-        for key in given:
-            check_choice(f"{label} key", key, ("type", "fun", "jac", "args"))
         if "type" not in given or "fun" not in given:
             raise ValueError(f"`{label}` is a dictionary, and needs the keys 'type' and 'fun'.")
         kind = str(given["type"]).lower()
         check_choice(f"{label}['type']", kind, ("eq", "ineq"))
-        args = given.get("args", ())
-        args = tuple(args) if isinstance(args, list | tuple) else (args,)
+        args = _read_args(given.get("args", ()), given["fun"])
         parts: Any = given["fun"], given.get("jac"), args, 0.0, 0.0 if kind == "eq" else None
     elif isinstance(given, NonlinearConstraint):
         parts = given.fun, None, None, given.lower, given.upper
@@ -94,6 +93,17 @@ def _read(given: Any, label: str) -> Curve:
     return Curve(label, fun, jac, args, *sides)
 
 
+def _read_args(args: Any, fun: Any) -> tuple[Any, ...]:
+    """SciPy unpacks an array too. It is one argument if `fun` has no room for its entries."""
+    if isinstance(args, list | tuple | range):
+        return tuple(args)
+    with contextlib.suppress(TypeError, ValueError):
+        if (is_array(args) or is_table(args)) and np.shape(args) != (1,):
+            inspect.signature(fun).bind(None, *range(len(args)))
+            return tuple(args)
+    return (args,)
+
+
 def check_values(values: Any, label: str) -> Array:
     """What a constraint's function has returned, as one real array."""
     try:
@@ -101,6 +111,8 @@ def check_values(values: Any, label: str) -> Array:
         array = jnp.asarray(values) if is_numeric and values is not None else None
     except (TypeError, ValueError):
         array = None
+    if array is not None and jnp.issubdtype(array.dtype, jnp.integer):
+        array = jnp.asarray(values, float)
     if array is None or not jnp.issubdtype(array.dtype, jnp.floating):
         found = type(values).__name__ if array is None else f"dtype {array.dtype}"
         raise TypeError(

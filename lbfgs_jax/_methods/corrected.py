@@ -19,7 +19,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._checks import check_choice, check_count, check_share
+from lbfgs_jax._checks import check_choice, check_memory, check_share
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._frames.line_search import EitherWolfeMethod
 from lbfgs_jax._linalg import ring
@@ -59,7 +59,7 @@ class Corrected(EitherWolfeMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("memory", self.memory)
+        check_memory(self.memory)
         check_choice("scaling", self.scaling, ("scalar", "diagonal"))
         check_share("max_deviation", self.max_deviation)
 

@@ -23,7 +23,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._checks import check_choice, check_count, check_share
+from lbfgs_jax._checks import check_choice, check_memory, check_share
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._frames.line_search import EitherWolfeMethod
 from lbfgs_jax._linalg import ring
@@ -76,7 +76,7 @@ class Invariant(EitherWolfeMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("memory", self.memory)
+        check_memory(self.memory)
         check_choice("correction", self.correction, (0, 1, 2, "q"))
         check_share("broyden", self.broyden, _MOST_BROYDEN)
         check_choice("scaling", self.scaling, ("reduced", "plain"))

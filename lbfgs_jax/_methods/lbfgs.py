@@ -12,7 +12,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from lbfgs_jax._checks import check_choice, check_count
+from lbfgs_jax._checks import check_choice, check_memory
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._frames.line_search import EitherWolfeMethod
 from lbfgs_jax._matrices.pair import Pair
@@ -36,7 +36,7 @@ class LBFGS(EitherWolfeMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("memory", self.memory)
+        check_memory(self.memory, rows=self.form == "compact")
         if self.form == "two-loop":
             object.__setattr__(self, "form", "two_loop")
         check_choice("form", self.form, ("compact", "two_loop"))

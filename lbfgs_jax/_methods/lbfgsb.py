@@ -24,7 +24,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._checks import check_count
+from lbfgs_jax._checks import check_memory
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._frames.box_search import GROWTH, BoxSearchMethod, aim, longest_step
 from lbfgs_jax._frames.protocol import Point
@@ -56,7 +56,7 @@ class LBFGSB(BoxSearchMethod):
     memory: int = 10
 
     def __post_init__(self) -> None:
-        check_count("memory", self.memory)
+        check_memory(self.memory, rows=2)
 
     def empty_memory(self, x: Array, region: Region) -> BoxMemory:
         rows = 2 * self.memory

@@ -28,7 +28,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._checks import check_choice, check_count, check_flag
+from lbfgs_jax._checks import check_choice, check_flag, check_memory
 from lbfgs_jax._frames import trust_radius
 from lbfgs_jax._frames.trust_region import Secant, TrustRegionMethod
 from lbfgs_jax._linalg import ring
@@ -79,7 +79,7 @@ class LSR1(TrustRegionMethod):
     optimal_scaling: bool = False
 
     def __post_init__(self) -> None:
-        check_count("memory", self.memory)
+        check_memory(self.memory, rows=2)
         check_choice("scaling", self.scaling, SCALINGS)
         check_flag("optimal_scaling", self.optimal_scaling)
         check_choice("radius_rule", self.radius_rule, trust_radius.RULES)

@@ -25,7 +25,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._checks import check_choice, check_count, check_flag, check_share
+from lbfgs_jax._checks import check_choice, check_count, check_flag, check_memory, check_share
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._frames.line_search import EitherWolfeMethod
 from lbfgs_jax._linalg import ring
@@ -81,7 +81,7 @@ class Projective(EitherWolfeMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("memory", self.memory)
+        check_memory(self.memory)
         check_choice("variant", self.variant, _VARIANTS)
         check_share("broyden", self.broyden, positive=True)
         check_share("first_broyden", self.first_broyden, positive=True)

@@ -32,7 +32,8 @@ def read_array(value: Any, name: str) -> Any:
     """`value` as an array of numbers, in place where it can be. A missing entry is NaN."""
     if isinstance(value, jax.Array):
         return value
-    if is_table(value) and isinstance(getattr(value, "data", None), jax.Array):
+    is_wrapper = is_table(value) and not isinstance(value, np.ndarray)
+    if is_wrapper and isinstance(getattr(value, "data", None), jax.Array):
         return value.data  # xarray can label a traced array
     try:
         array = np.asanyarray(value)
@@ -46,7 +47,8 @@ def read_array(value: Any, name: str) -> Any:
     if array.dtype == object:
         array = _read_objects(array, name)
     if not is_array(array):
-        raise TypeError(f"`{name}` must hold numbers, got dtype {array.dtype}.")
+        cure = " Use `(t - t[0]) / np.timedelta64(1, 's')`." if array.dtype.kind in "mM" else ""
+        raise TypeError(f"`{name}` must hold numbers, got dtype {array.dtype}.{cure}")
     return array
 
 

@@ -1,6 +1,8 @@
 """Reading `in_axes`: which leaves of `(x0, *args)` carry the batch, and where."""
 
+import itertools
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -25,11 +27,12 @@ def read_axes(
     named, structure = jax.tree.flatten_with_path(inputs)
     leaves = [leaf for _, leaf in named]
     axes, lists = _spread(in_axes, inputs, name)
-    labels, sizes = {}, {}
+    labels, sizes, tables = {}, {}, {}
     for place, ((path, leaf), axis) in enumerate(zip(named, axes)):
         if axis is not None and (is_array(leaf) or (is_table(leaf) and find_shape(leaf) != ())):
             labels[place] = _label(path, name)
             leaves[place], sizes[place] = _move_to_front(leaf, axis, labels[place])
+            tables[place] = [(labels[place], names, axis) for names in _name_dimensions(leaf)]
 
     if not sizes:
         if name == "starts":
@@ -48,6 +51,7 @@ def read_axes(
     size, *others = deciding or set(sizes.values())
     if others or size is None:
         raise ValueError(complaint)
+    _check_dimensions([table for at in sizes if sizes[at] == size for table in tables[at]])
     for place in sizes:
         if sizes[place] != size:
             leaves[place] = Misfit(leaves[place], complaint)
@@ -60,6 +64,28 @@ def read_axes(
     x0, *moved = structure.unflatten(leaves)
     batched = [sizes.get(place) == size for place in range(len(leaves))]
     return start._replace(tree=x0), tuple(moved), batched, size
+
+
+def _name_dimensions(leaf: Any) -> list[tuple[Any, ...]]:
+    """Those of an xarray or pandas object, or of each variable of a Dataset."""
+    if isinstance(leaf, Mapping):
+        return [names for variable in leaf.values() for names in _name_dimensions(variable)]
+    if hasattr(type(leaf), "axes"):
+        return [tuple(getattr(index, "name", None) for index in leaf.axes)]
+    return [tuple(leaf.dims)] if hasattr(type(leaf), "dims") else []
+
+
+def _check_dimensions(tables: list[tuple[str, tuple[Any, ...], int]]) -> None:
+    """Lengths may agree by chance. Names show an axis that lies within another's problems."""
+    for (label, names, axis), (other, others, own) in itertools.permutations(tables, 2):
+        name, batch = names[axis], others[own]
+        is_named = name is not None and not str(name).startswith("dim_")  # xarray's default
+        if is_named and name != batch and name in others:
+            raise ValueError(
+                f"`{label}` would be batched along {name!r}, but `{other}` along {batch!r}, with "
+                f"{name!r} within each problem. Give a shared array None in `in_axes`, as an "
+                "argument of its own, and each other one the axis of the batch's dimension."
+            )
 
 
 def _spread(in_axes: Any, inputs: tuple[Any, ...], name: str) -> tuple[list[Any], dict[str, Any]]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from lbfgs_jax._checks import warn_caller
 from lbfgs_jax._problem.arrays import is_array, name_leaf
+from lbfgs_jax._problem.integers import find_wide, refuse
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.leaves import Role, Start, Ties, as_floating, tie
 from lbfgs_jax._problem.per_leaf import per_leaf
@@ -181,7 +182,9 @@ def split_start(
     for place, (leaf, role, shape) in enumerate(zip(leaves, roles, shapes)):
         kind, mask = kinds.get(place, Kind.OTHER), masks.get(place)
         rows.append(_carry(kind, leaf, role, shape, mask))
-        part, _, mask = rows[-1]
+        part, value, mask = rows[-1]
+        held = np.asarray(leaf) if part.is_number else value  # a result has it as it is
+        refuse(find_wide(held, name_leaf(start.name, named[place][0])))
         if part.moves:
             own = part.pick(floats[place])
             free.append((own if mask is None else _masked(mask, 0, own), part))

@@ -103,6 +103,20 @@ def evaluate(jaxpr: Any, *arguments: Any) -> list[Any]:
     return jax.core.eval_jaxpr(body(jaxpr), constants(jaxpr), *arguments)
 
 
+def interpret(apply: Callable[..., Any], jaxpr: Any, *arguments: Any) -> list[Any]:
+    """`evaluate`, with `apply(run, eqn, *operands)` in place of each `run(*operands)`."""
+    known = dict(zip(inputs(jaxpr), [*constants(jaxpr), *arguments]))
+    read = lambda atom: atom.val if is_literal(atom) else known[atom]
+    for eqn in body(jaxpr).eqns:
+        if eqn.primitive.name == "jit":
+            outputs = interpret(apply, eqn.params["jaxpr"], *map(read, eqn.invars))
+        else:
+            run = functools.partial(evaluate, isolate(eqn, jaxpr))
+            outputs = apply(run, eqn, *map(read, eqn.invars))
+        known.update(zip(eqn.outvars, outputs))
+    return list(map(read, body(jaxpr).outvars))
+
+
 def new_variable(aval: Any) -> Any:
     return core.Var(aval)
 
@@ -120,9 +134,9 @@ def isolate(eqn: Any, parent: Any) -> Any:
     return assemble(parent, operands, [eqn.replace(invars=operands, outvars=outputs)], outputs)
 
 
-def first_output(jaxpr: Any) -> Any:
-    """A jaxpr without constants, cut down to its first output. It keeps all its arguments."""
-    wanted = [place == 0 for place in range(len(jaxpr.outvars))]
+def one_output(jaxpr: Any, kept: int) -> Any:
+    """A jaxpr without constants, cut down to one output. It keeps all its arguments."""
+    wanted = [place == kept for place in range(len(jaxpr.outvars))]
     return partial_eval.dce_jaxpr(jaxpr, wanted, instantiate=True)[0]
 
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lbfgs_jax._problem.arrays import is_array, is_table, read_array
+from lbfgs_jax._problem.arrays import is_array, is_table, name_leaf, read_array
+from lbfgs_jax._problem.integers import check_uses, find_wide
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.program import (
     Program,
@@ -120,7 +121,8 @@ def _trace(
     args: tuple[Any, ...],
     batched: list[bool],
 ) -> tuple[Objective, list[Any]]:
-    leaves, structure = jax.tree.flatten(args)
+    named, structure = jax.tree.flatten_with_path(args)
+    leaves, names = [leaf for _, leaf in named], [name_leaf("args", path) for path, _ in named]
     places = [place for place, leaf in enumerate(leaves) if is_data(leaf)]
     shapes = {place: _describe(leaves[place], batched[place]) for place in places}
     static = [None if place in shapes else leaf for place, leaf in enumerate(leaves)]
@@ -149,6 +151,9 @@ def _trace(
     def trace(function: Any, has_gradient: bool, unused: Any = ()) -> tuple[Program, Any, Any]:
         anew = lambda _, *inputs: function(*inputs)  # JAX remembers the trace of a known function
         closed, outputs = trace_apart_from_mesh(anew, unused, shapes, layout.describe())
+        if function is call:
+            wide = [find_wide(leaves[place], names[place]) for place in places]
+            check_uses(closed, wide, [*zip(names, static), ("fun", fun)])
         describe_rules = rules_by_derivative if has_gradient else rules_by_identity
         return *lift_constants(closed, describe_rules), outputs
 

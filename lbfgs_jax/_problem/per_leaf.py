@@ -10,11 +10,12 @@ import numpy as np
 
 from lbfgs_jax._checks import suggest
 from lbfgs_jax._problem.arrays import is_array, is_table, name_leaf, read_array
+from lbfgs_jax._problem.integers import find_wide
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._tracing import is_traced
 
 
-def _is_scalar(item: Any) -> bool:
+def is_scalar(item: Any) -> bool:
     return item is None or isinstance(item, numbers.Number) or (is_array(item) and not item.ndim)
 
 
@@ -23,8 +24,8 @@ def per_leaf(side: Any, missing: float, layout: Layout, batch: int | None, name:
     if is_table(side):
         side = _read_table(side, layout.describe(), name)
     is_one_array = jax.tree_util.treedef_is_leaf(layout.tree)
-    is_flat_list = type(side) is list and len(side) == layout.size and all(map(_is_scalar, side))
-    if is_one_array or is_flat_list or is_array(side) or _is_scalar(side):
+    is_flat_list = type(side) is list and len(side) == layout.size and all(map(is_scalar, side))
+    if is_one_array or is_flat_list or is_array(side) or is_scalar(side):
         array = as_real(side, missing, name)
         spans_x = array.shape[-1:] == (layout.size,) and array.ndim <= (1 if batch is None else 2)
         spans_x &= all(dtype.kind != "c" for dtype in layout.dtypes)
@@ -54,7 +55,7 @@ def _match_prefix(side: Any, missing: float, layout: Layout, name: str) -> list[
         if not count:  # nothing here can vary
             return
         node = _read_table(node, subtree, name) if is_table(node) else node
-        if _is_scalar(node) or is_array(node) or is_leaf:
+        if is_scalar(node) or is_array(node) or is_leaf:
             leaves.extend([as_real(node, missing, name)] * count)
             return
         (given, structure), (wanted, expected) = _children(node), _children(subtree)
@@ -101,7 +102,7 @@ def as_real(value: Any, missing: float, name: str) -> Any:
     value = read_array(missing if value is None else value, name)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"`{name}` must hold real numbers shaped like the problem, got {value!r}.")
-    return value
+    return value.astype(float) if find_wide(value, name) else value
 
 
 def fit_shape(array: Any, shape: tuple[int, ...], batch: int | None, name: str) -> Any:

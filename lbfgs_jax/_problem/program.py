@@ -53,9 +53,9 @@ class Program:
         """Whether it calls a `custom_vjp`, which has no forward derivative."""
         return any(map(jaxprs.has_reverse_rule, jaxprs.equations(self.jaxpr)))
 
-    def first_output(self) -> "Program":
+    def first_output(self, skipped: int = 0) -> "Program":
         """The program without the work that only its other outputs need."""
-        return Program(jaxprs.first_output(self.jaxpr), self._describe_rules)
+        return Program(jaxprs.one_output(self.jaxpr, skipped), self._describe_rules)
 
     def after(self, unused: list[Any]) -> "Program":
         """The program with further variables before its inputs."""
@@ -63,8 +63,8 @@ class Program:
         padded = jaxprs.assemble(jaxpr, [*unused, *jaxpr.invars], jaxpr.eqns, jaxpr.outvars)
         return Program(padded, self._describe_rules)
 
-    def __call__(self, *inputs: Any) -> list[Any]:
-        run: Callable[..., Any] = functools.partial(jaxprs.evaluate, self.jaxpr)
+    def __call__(self, *inputs: Any, evaluate: Any = jaxprs.evaluate) -> list[Any]:
+        run: Callable[..., Any] = functools.partial(evaluate, self.jaxpr)
         mesh = jax.sharding.get_abstract_mesh()
         shardings = [var.aval.sharding for var in self.jaxpr.invars]
         if mesh.auto_axes and any(sharding.mesh.explicit_axes for sharding in shardings):

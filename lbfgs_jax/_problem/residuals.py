@@ -1,6 +1,7 @@
 """The caller's residuals, traced into a sum of squares that can also give its Jacobian."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lbfgs_jax._linalg.loops import rarely
 from lbfgs_jax._linalg.roots import Root, find_root
 from lbfgs_jax._linalg.vectors import dot
-from lbfgs_jax._problem import losses
+from lbfgs_jax._problem import jaxprs, losses
 from lbfgs_jax._problem.arrays import is_array, is_table, read_array
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.objective import Objective, trace_objective
@@ -19,6 +21,8 @@ from lbfgs_jax._problem.objective import Objective, trace_objective
 # An outlier may have no curvature, or less. The model still gives it this share of its slope.
 _LEAST_CURVATURE = 0.1
 _ROWS_AT_ONCE = 64  # of a Jacobian by reverse passes
+_MAKE_NO_NAN = """broadcast_in_dim concatenate convert_element_type exp integer_pow neg reshape
+    select_n slice squeeze transpose""".split()
 
 
 class Outputs(NamedTuple):
@@ -47,15 +51,21 @@ class SumOfSquares(Objective):
     def count_kept(self, data: Sequence[Any]) -> Any:
         return jnp.sum(data[-1]) if self.omits else self.count
 
-    def with_root(self, x: Array, data: Sequence[Any], is_exact: bool = False) -> Any:
+    def with_root(
+        self, x: Array, data: Sequence[Any], is_exact: bool = False, box: Any = None
+    ) -> Any:
         """The value, the gradient, aux and a root of J'J, by forward passes.
 
         The weights of a robust loss are SciPy's if `is_exact`, and else safer to step by.
+        Differences stay in the `box`, which is `(lower, upper)`; a side may be None.
         """
         residuals, jacobian, aux = self._linearise(x, data)
         f_scale = jnp.asarray(data[-1 - self.omits], x.dtype)
         if self.omits:
             residuals, jacobian = (jnp.where(data[-1], a, 0) for a in (residuals, jacobian))
+        is_due = jnp.isfinite(jnp.sum(residuals)) & ~jnp.isfinite(jnp.sum(jacobian))
+        read = jax.tree.map(jnp.asarray, (x, list(data), residuals, box or (None, None)))
+        jacobian = rarely(is_due, self._mend, jacobian, read)
         value, forces, rows = losses.cost(self.loss, residuals, f_scale), residuals, jacobian
         if self.loss != "linear":
             loss, z = losses.ROBUST[self.loss], (residuals / f_scale) ** 2
@@ -69,10 +79,13 @@ class SumOfSquares(Objective):
     def prepare(self, x: Array, data: Sequence[Any], is_reversed: bool) -> list[Any] | None:
         if not self.omits:
             return None
-        raw = self._outputs(x, data).residuals
-        mask, unchanged = ~jnp.isnan(raw), [None] * (len(data) - 1)
+        place = self.outputs.unflatten(range(self.outputs.num_leaves))[2].residuals
+        inputs = *data, *jax.tree.leaves(self.layout.unflatten(jnp.where(jnp.isnan(x), 1, x)))
+        follow = functools.partial(jaxprs.interpret, _pass_gaps)
+        mask = ~jnp.isnan(self.program.first_output(place)(*inputs, evaluate=follow)[0])
         if not is_reversed:
-            return [*unchanged, mask]
+            return [*[None] * (len(data) - 1), mask]
+        raw = self._outputs(x, data).residuals
         # A reverse pass multiplies the NaN of an omitted point by zero. So the gaps in the data are
         # filled, unless that changes a residual which is kept: then `fun` handles them itself.
         first = self.constraint.own if self.constraint else 0
@@ -88,6 +101,32 @@ class SumOfSquares(Objective):
 
     def _outputs(self, x: Array, data: Sequence[Any]) -> Outputs:
         return super()._run(x, data)[2]
+
+    def _mend(self, jacobian: Array, read: Any) -> Array:
+        """Differences for the entries that are not finite, as where autodiff meets `0 * inf`."""
+        x, data, residuals, box = read
+        eps, sizes = self.resolution, jnp.where(x == 0, 1, jnp.abs(x))
+        slopes = jnp.max(jnp.where(jnp.isfinite(jacobian), jnp.abs(jacobian), 0), axis=1)
+        reach = (jnp.max(jnp.abs(residuals)) + jnp.max(slopes * jnp.abs(x))) / slopes
+        # No one step suits both a variable near zero and one with a large offset.
+        reach = jnp.where(jnp.isfinite(reach), reach, 0)
+        steps = [eps**0.5 * sizes, -(eps**0.5) * sizes, eps ** (1 / 3) * reach, 4 * eps * sizes]
+        ends = jnp.stack([jnp.clip(self.layout.round(x + step), *box) for step in steps], axis=1)
+
+        def mend_column(entry: Any) -> Array:
+            place, column, ends = entry
+            at = lambda end: self._outputs(x.at[place].set(end), data).residuals.astype(x.dtype)
+            guesses = (lax.map(at, ends) - residuals) / (ends - x[place])[:, None]
+            guesses = jnp.where(data[-1], guesses, 0) if self.omits else guesses
+            # The best step is the one that best repeats the entries that autodiff has given.
+            is_sound = jnp.isfinite(column)
+            misses = jnp.where(is_sound, guesses - column, 0 * guesses)
+            best = jnp.argmin(jnp.nan_to_num(jnp.max(jnp.abs(misses), axis=1), nan=jnp.inf))
+            return jnp.where(
+                is_sound, column, jnp.where(jnp.all(ends == x[place]), 0, guesses[best])
+            )
+
+        return lax.map(mend_column, (jnp.arange(x.size), jacobian, ends))
 
     def _linearise(self, x: Array, data: Sequence[Any]) -> tuple[Array, Array, Any]:
         if self.has_gradient:
@@ -154,6 +193,25 @@ def _by_reverse_passes(function: Any, x: Array) -> Array:
         return lax.map(row, numbers, batch_size=_ROWS_AT_ONCE).T
     except NotImplementedError:  # a callback without a rule for `vmap`
         return lax.map(row, numbers).T
+
+
+def _pass_gaps(run: Any, eqn: Any, *operands: Any) -> list[Any]:
+    """An operation that passes on the NaN that it is given, but makes none of its own."""
+    is_inexact = lambda a: jnp.issubdtype(jax.typeof(a).dtype, jnp.inexact)
+    put = lambda at, new, a: lax.select(at, lax.full_like(a, new), a)
+    # A complex number with one part missing is missing as a whole.
+    whole = lambda a: put(a != a, complex(np.nan, np.nan), a) if jnp.iscomplexobj(a) else a
+    outputs = run(*map(whole, operands))
+    if eqn.primitive.name in _MAKE_NO_NAN:
+        return outputs
+
+    def fill(a: Any) -> Any:
+        is_nested = any(map(jaxprs.is_jaxpr, jax.tree.leaves(eqn.params)))
+        own = _fill_gaps(a) if is_nested else None  # a loop may need numbers in the data's range
+        return put(a != a, 1, a) if own is None else own
+
+    without_gaps = run(*(fill(a) if is_inexact(a) else a for a in operands))
+    return [put(b != b, 1, a) if is_inexact(a) else a for a, b in zip(outputs, without_gaps)]
 
 
 def _fill_gaps(leaf: Any) -> Array | None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from lbfgs_jax._checks import warn_caller
 from lbfgs_jax._problem.arrays import is_table, name_leaf, read_array
+from lbfgs_jax._problem.integers import WrapError
 
 Traced = TypeVar("Traced")
 Form = Callable[[Any, str], Any]  # of a table and its name
@@ -33,7 +34,7 @@ class Misfit:
     complaint: str
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_pytree_with_keys_class
 class Columns:
     """The columns of a table that hold numbers, by key or by attribute."""
 
@@ -48,8 +49,8 @@ class Columns:
             raise AttributeError(f"There is no column of numbers named {name!r}.")
         return self._arrays[name]
 
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return tuple(self._arrays.values()), tuple(self._arrays)
+    def tree_flatten_with_keys(self) -> tuple[Any, Any]:
+        return [(jax.tree_util.DictKey(k), a) for k, a in self._arrays.items()], tuple(self._arrays)
 
     @classmethod
     def tree_unflatten(cls, names: Any, arrays: Any) -> "Columns":
@@ -96,6 +97,8 @@ def trace_with_tables(
     for forms in _combine({place: _list_forms(leaves[place], varies[place]) for place in names}):
         try:
             traced = attempt(forms)
+        except WrapError:  # `fun` can use this form, and another might hide the fault
+            raise
         except Exception as error:
             errors.append(error)
             continue

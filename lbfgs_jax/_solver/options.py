@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lbfgs_jax._checks import check_count, check_flag, suggest
+from lbfgs_jax._checks import check_count, check_flag, check_storage, suggest
 from lbfgs_jax._constraints.fixing import restrict
 from lbfgs_jax._constraints.limits import Limits, read_limits
 from lbfgs_jax._frames.protocol import Method
@@ -68,6 +68,7 @@ class Options:
 
         `curves` counts the nonlinear rows.
         """
+        check_storage(self.method, self.history, layout.size, layout.dtype, batch or 1)
         limits = self.limits(layout, batch, carried)
         kinds = bool(limits.bounds), bool(limits.blocks)
         resolution = resolution or layout.resolution

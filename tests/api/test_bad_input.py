@@ -39,6 +39,8 @@ X0, STARTS = np.zeros(3), np.zeros((4, 3))
         (dict(max_evaluations=0), "`max_evaluations`"),
         (dict(history=-1), "`history`"),
         (dict(history=True), "`history`"),
+        (dict(history=10**10), "`history`.*Lower it"),
+        (dict(x0=np.zeros(10**6), method=lj.LBFGS(memory=10**4)), "`memory`.*Lower it"),
         (dict(callback=3), "`callback`"),
         (dict(method="lbgfs"), "`method`.*Did you mean 'lbfgs'"),
         (dict(method="L_BFGS_B"), "Did you mean 'lbfgsb'"),
@@ -64,6 +66,7 @@ def test_minimize(changes, words):
         (dict(in_axes=2), "`x0`.*in_axes"),
         (dict(in_axes="first"), "`in_axes`"),
         (dict(lanes=0), "`lanes`"),
+        (dict(x0=np.zeros((10**4, 3)), args=np.zeros(10**4), history=10**7), "`history`"),
         (dict(gtoll=1.0), "`gtoll`.*Did you mean 'gtol'"),
     ],
 )
@@ -88,7 +91,7 @@ def test_method_options():
     methods = [cls for cls in classes if getattr(cls, "name", None) in METHODS]
     assert len(methods) == len(set(METHODS) - {"auto"})
     for cls in filter(lambda cls: hasattr(cls, "memory"), methods):
-        for memory in (0, 2.5):
+        for memory in (0, 2.5, 10**6):
             with pytest.raises((TypeError, ValueError), match="`memory`"):
                 cls(memory=memory)
     with pytest.raises(ValueError, match="`form`"):

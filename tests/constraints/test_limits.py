@@ -38,7 +38,7 @@ def test_spellings_over_the_flat_vector(x0, bounds):
 @pytest.mark.parametrize(
     ("x0", "bounds", "expected"),
     [
-        (np.zeros(2), ((0, 1), (2, 3)), [[0, 2], [1, 3]]),
+        (np.zeros(2), ((0, 3), (1, 2)), [[0, 1], [3, 2]]),
         (np.zeros(2), [(0, 1), (2, 3)], [[0, 2], [1, 3]]),
         (np.zeros(2), ([0, 1], [2, 3]), [[0, 1], [2, 3]]),
         (np.zeros(2), (np.zeros(2), 3), [[0, 0], [3, 3]]),
@@ -126,3 +126,35 @@ def test_traced_limits_that_cross_are_infeasible():
     result = jax.vmap(solve)(np.array([2.0, -1.0, np.nan]))
     assert result.status.tolist() == [lj.Status.CONVERGED] + [lj.Status.INFEASIBLE] * 2
     np.testing.assert_array_equal(result.x, [[2, 1], [0, 0], [0, 0]])
+
+
+@pytest.mark.filterwarnings("error")
+def test_two_tuples_that_curve_fit_would_read_otherwise():
+    words = r"\[\(-5, 0\), \(5, 10\)\].*Bounds\(\[-5, 0\], \[5, 10\]\)"
+    with pytest.warns(UserWarning, match=words) as caught:
+        np.testing.assert_array_equal(
+            region(np.zeros(2), ((-5, 0), (5, 10)))[:2], [[-5, 5], [0, 10]]
+        )
+    assert [warning.filename for warning in caught] == [__file__]
+    with pytest.warns(UserWarning, match="curve_fit"):
+        region({"a": np.zeros(2)}, {"a": ((0, 0), (inf, inf))})
+    with pytest.raises(ValueError, match=r"above its upper.*Bounds\(\[1, 0\], \[5, 10\]\)"):
+        region(np.zeros(2), ((1, 0), (5, 10)))
+    for plain in [[(-5, 0), (5, 10)], ((0, 1), (0, 1)), ((0, 1), (1, 2)), ((0, None), (0, None))]:
+        region(np.zeros(2), plain)
+
+
+def test_dictionaries_that_scipy_accepts():
+    fun = lambda x: ((x - 3) ** 2).sum()
+    constraints = [
+        {"type": "ineq", "fun": lambda x, a, b: a - b * x[0], "args": np.array([2, 4]), "name": ""},
+        {"type": "ineq", "fun": lambda x, *p: p[0] - x[1], "args": np.array([1.0, 9.0])},
+        {"type": "ineq", "fun": lambda x: 0},
+    ]
+    expected = optimize.minimize(fun, np.zeros(3), constraints=constraints).x
+    whole = {"type": "ineq", "fun": lambda x, a: 99 - a @ x, "args": np.ones(3)}
+    idle = {"type": "eq", "fun": lambda x: 0}
+    result = lj.minimize(fun, np.zeros(3), constraints=[*constraints, whole, idle])
+    on_host = optimize.minimize(fun, np.zeros(3), method=lj.scipy_method, constraints=constraints)
+    assert result.success and on_host.success
+    np.testing.assert_allclose([result.x, on_host.x], [expected] * 2, atol=1e-5)

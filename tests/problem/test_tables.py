@@ -218,3 +218,15 @@ def test_objective_keeps_an_error_of_its_own():
 def test_neither_library_is_imported():
     code = "import sys, lbfgs_jax; assert not {'pandas', 'xarray'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_named_dimensions_tell_a_shared_table_from_a_batched_one():
+    Y = xr.DataArray([[0.0, 4.0], [4.0, 8.0]], dims=("pixel", "time"))
+    w = xr.DataArray([3.0, 1.0], dims="time")
+    fun = lambda mean, y, w: jnp.sum(w * (mean - y) ** 2)
+    for args in [(Y, w), (Y.to_pandas(), w.to_pandas()), (Y, Y.T), xr.Dataset({"Y": Y, "w": w})]:
+        with pytest.raises(ValueError, match=r"`args\[.\]` would be batched along.*'time'"):
+            lj.minimize_batch(fun, np.zeros(2), args)
+    close(lj.minimize_batch(fun, np.zeros(2), (Y, w), in_axes=(0, 0, None)).x, [1, 5])
+    close(lj.minimize_batch(fun, np.zeros(2), (Y, w), in_axes=(0, 1, 0)).x, [2, 6])
+    close(lj.minimize_batch(fun, np.zeros(2), (Y, w.rename(time="site"))).x, [2, 6])
