@@ -2,37 +2,94 @@
 
 The variables are scaled so that the Jacobian's columns have length 1. The damping comes from
 Newton's method on `1 / length`, as in Moré, "The Levenberg-Marquardt algorithm: implementation and
-theory" (1978). It starts from no damping, and rises.
+theory" (1978). It starts from no damping.
+
+In a box, each damping poses a bounded least-squares problem. It is solved by the primal active-set
+method of Lawson and Hanson, "Solving Least Squares Problems" (1974), chapter 23, with two bounds
+as in Stark and Parker, "Bounded-variable least-squares" (1995). Each pass factorises afresh, so
+unlike theirs it may hold or free many variables at once.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._linalg.loops import while_at_most
-from lbfgs_jax._linalg.roots import Root, invert
+from lbfgs_jax._linalg.loops import while_at_most, while_usually
+from lbfgs_jax._linalg.roots import Conjugates, Root, invert
 from lbfgs_jax._linalg.vectors import dot, safe_divide
 from lbfgs_jax._tracing import select
 
-_SLACK = 1.1  # times the radius, that a step may be long
-_PASSES, _BOX_PASSES = 5, 2  # and the extra ones with bounds. A step that is still long is cut.
+_SLACK = 1.1  # the ratio by which a step's length may miss the radius
+_DAMPINGS, _DAMPINGS_IN_BOX = 5, 10  # to try. A step that is still long is cut.
+_USUAL_PASSES = 4  # in a box
 
 
 class Undamped(NamedTuple):
-    """What the Gauss-Newton step shows of the point, among the variables that no bound holds."""
+    """What the Gauss-Newton step shows of the point, among the variables that start free."""
 
     gain: Array  # twice the decrease that it predicts
     softness: Array  # the trace of the inverse of J'J
     has_full_rank: Array
 
 
+class _Model(NamedTuple):
+    root: Root
+    grad: Array
+    weights: Array
+    radius: Array
+    least: float
+
+    def length(self, step: Array) -> Array:
+        return jnp.sqrt(dot(self.weights * step, self.weights * step))
+
+    def value(self, step: Array, damping: Array) -> Array:
+        return damping * self.length(step) ** 2 / 2 - predict(self.root.factor, self.grad, step)
+
+    def slopes(self, step: Array, damping: Array) -> Array:
+        factor = self.root.factor
+        return self.grad + dot(factor, dot(step, factor)) + damping * self.weights**2 * step
+
+    def on_face(
+        self, free: Array, start: Array | None, damping: Array
+    ) -> tuple[Array, Array, Undamped]:
+        """The minimiser over the `free` variables, and Newton's next damping for its length."""
+
+        def afresh() -> Conjugates:
+            ridge = jnp.diag(jnp.sqrt(damping) * self.weights)
+            rows = jnp.concatenate([self.root.factor, ridge], axis=1)
+            return invert(jnp.where(free[:, None], rows, 0), self.least)
+
+        inverse = lax.cond((damping == 0) & jnp.all(free), lambda: self.root.inverse, afresh)
+        # From the last point, whose residuals are small, the slopes keep more digits than from 0.
+        forces = -self.grad if start is None else jnp.where(free, -self.slopes(start, damping), 0)
+        move = inverse.times(forces)
+        step = move if start is None else start + move
+        reach, pull = self.length(step), jnp.where(free, self.weights**2 * step, 0)
+        more = safe_divide((reach / self.radius - 1) * reach**2, dot(pull, inverse.times(pull)))
+        has_full_rank = jnp.all((inverse.weights > 0) | ~free)
+        undamped = Undamped(dot(forces, move), jnp.sum(inverse.variances), has_full_rank)
+        return step, damping + more, undamped
+
+
 class _Pass(NamedTuple):
     step: Array
-    free: Array
     damping: Array
     goes_on: Array
     undamped: Undamped
+
+
+class _BoxPass(NamedTuple):
+    step: Array  # always in the box
+    damping: Array
+    goes_on: Array
+    undamped: Undamped
+    free: Array
+    value: Array  # of the damped model, at the last minimiser on a face
+    bracket: tuple[Array, Array]  # of the damping
+    dampings: Array  # tried so far
+    passes: Array
 
 
 def predict(factor: Array, grad: Array, step: Array) -> Array:
@@ -46,52 +103,86 @@ def solve(
 ) -> tuple[Array, Array, Undamped]:
     """A step with `|weights * step|` about within `radius`, and whether it needed no damping.
 
-    `box` is None, or the room below and above, and which variables may move. A column within
-    `least` of the span of the earlier ones stays put, unless there is damping.
+    `box` is None, or the least and greatest step, and which variables start free. The others start
+    on a bound, and leave it if that lowers the model. A column within `least` of the span of the
+    earlier ones stays put, unless there is damping.
     """
-    factor, movable = root.factor, jnp.ones(grad.size, bool) if box is None else box[2]
-    length = lambda step: jnp.sqrt(dot(weights * step, weights * step))
+    model = _Model(root, grad, weights, radius, least)
+    zero, no = jnp.zeros_like(radius), jnp.asarray(False)
+    start = _Pass(jnp.zeros_like(grad), zero, no, Undamped(zero, zero, no))
+    end = _without_box(model, start) if box is None else _within_box(model, start, *box)
+    cut = jnp.minimum(safe_divide(_SLACK * radius, model.length(end.step), 1.0), 1)
+    return cut * end.step, end.damping == 0, end.undamped
 
+
+def _without_box(model: _Model, start: _Pass) -> _Pass:
     def improve(last: _Pass) -> _Pass:
-        free, landed, forces = last.free, jnp.zeros_like(grad), -grad
-        if box is not None:
-            landed = jnp.where(free, 0, last.step)
-            forces = jnp.where(free, forces - dot(factor, dot(landed, factor)), 0)
+        step, damping, undamped = model.on_face(jnp.ones(last.step.size, bool), None, last.damping)
+        is_long = model.length(step) > _SLACK * model.radius
+        undamped = select(last.goes_on, last.undamped, undamped)
+        return _Pass(step, jnp.where(is_long, damping, last.damping), is_long, undamped)
 
-        def afresh() -> Any:
-            rows = jnp.concatenate([factor, jnp.diag(jnp.sqrt(last.damping) * weights)], axis=1)
-            return invert(jnp.where(free[:, None], rows, 0), least)
+    return while_at_most(_DAMPINGS, lambda last: last.goes_on, improve, start)
 
-        inverse = lax.cond((last.damping == 0) & jnp.all(free), lambda: root.inverse, afresh)
-        move = inverse.times(forces)
-        step, pull = move + landed, weights * weights * move
 
-        reach = length(step)
-        is_long = reach > _SLACK * radius
-        more = safe_divide((reach / radius - 1) * reach**2, dot(pull, inverse.times(pull)))
-        crosses = jnp.zeros_like(free)
-        if box is not None:
-            crosses = ~is_long & ((step < box[0]) | (step > box[1]))
-            step = jnp.where(crosses, jnp.clip(step, *box[:2]), step)
-        has_full_rank = jnp.all((inverse.weights > 0) | ~free)
-        undamped = Undamped(dot(forces, move), jnp.sum(inverse.variances), has_full_rank)
-        return _Pass(
+def _within_box(model: _Model, start: _Pass, below: Array, above: Array, free: Array) -> _BoxPass:
+    """One loop, whose pass holds variables, or else frees some, or else changes the damping."""
+
+    def advance(step: Array, target: Array, damping: Array) -> tuple[Array, Array]:
+        """A lower point of the box on the way to `target`, and the variables that a bound stops."""
+        clipped = jnp.clip(target, below, above)
+        crosses = (target < below) | (target > above)
+        shares = jnp.where(crosses, (clipped - step) / (target - step), 1)
+        is_first = crosses & (shares == jnp.min(shares))
+        partial = jnp.clip(step + jnp.min(shares) * (target - step), below, above)
+        partial = jnp.where(is_first, clipped, partial)
+        # The projection saves a pass for each bound, but spoils a step among dependent columns.
+        projects = ~jnp.any(crosses) | (
+            model.value(clipped, damping) < model.value(partial, damping)
+        )
+        return select(projects, (clipped, crosses), (partial, is_first))
+
+    @jax.jit  # so that it is traced once
+    def improve(last: _BoxPass) -> _BoxPass:
+        target, newton, undamped = model.on_face(last.free, last.step, last.damping)
+        step, stopped = advance(last.step, target, last.damping)
+        is_blocked = jnp.any(stopped)
+
+        # Each face's minimum must be lower than the last, so that rounding cannot cause a cycle.
+        value, slopes = model.value(step, last.damping), model.slopes(step, last.damping)
+        points_inward = ((slopes > 0) & (step > below)) | ((slopes < 0) & (step < above))
+        freed = ~last.free & points_inward & ~is_blocked & (value < last.value)
+        is_solved = ~is_blocked & ~jnp.any(freed)
+
+        # The length has a kink at each change of face, so Newton's method needs Moré's safeguard.
+        reach = model.length(step)
+        is_long = is_solved & (reach > _SLACK * model.radius)
+        is_short = is_solved & (_SLACK * reach < model.radius) & (last.damping > 0)
+        low, high = jnp.where(is_long, last.damping, last.bracket[0]), last.bracket[1]
+        high = jnp.where(is_short, last.damping, high)
+        middle = jnp.maximum(jnp.sqrt(low) * jnp.sqrt(high), 1e-3 * high)
+        damping = jnp.where((low < newton) & (newton < high), newton, middle)
+        retries = (is_long | is_short) & (last.dampings < _DAMPINGS_IN_BOX)
+        return _BoxPass(
             step=step,
-            free=free & ~crosses,
-            damping=last.damping + jnp.where(is_long, more, 0),
-            goes_on=is_long | jnp.any(crosses),
-            undamped=select(last.goes_on, last.undamped, undamped),
+            damping=jnp.where(retries, damping, last.damping),
+            goes_on=~is_solved | retries,
+            undamped=select(last.passes == 0, undamped, last.undamped),
+            free=(last.free & ~stopped) | freed,
+            value=jnp.where(retries, jnp.inf, jnp.where(is_blocked, last.value, value)),
+            bracket=(low, high),
+            dampings=last.dampings + retries,
+            passes=last.passes + 1,
         )
 
-    zero, no = jnp.zeros_like(radius), jnp.asarray(False)
-    start = _Pass(jnp.zeros_like(grad), movable, zero, no, Undamped(zero, zero, no))
-    passes = _PASSES + _BOX_PASSES * (box is not None)
-    end = while_at_most(passes, lambda last: last.goes_on, improve, start)
-    step = end.step * jnp.minimum(safe_divide(_SLACK * radius, length(end.step), 1.0), 1)
-    if box is not None:
-        # Stopping variables at their bounds can spoil a step. The gradient's never fails.
-        way = jnp.where(movable, -grad / weights / weights, 0)
-        share = jnp.fmin(-dot(grad, way) / jnp.sum(dot(way, factor) ** 2), radius / length(way))
-        step, plain = (jnp.clip(d, *box[:2]) for d in (step, share * way))
-        step = jnp.where(predict(factor, grad, plain) > predict(factor, grad, step), plain, step)
-    return step, end.damping == 0, end.undamped
+    # With this damping no step is longer than the radius.
+    enough = safe_divide(model.length(model.grad / model.weights**2), model.radius)
+    first = _BoxPass(
+        *start._replace(goes_on=jnp.asarray(True)),
+        free=free,
+        value=jnp.full_like(enough, jnp.inf),
+        bracket=(start.damping, enough),
+        dampings=jnp.int32(1),
+        passes=jnp.int32(0),
+    )
+    return while_usually(_USUAL_PASSES, lambda last: last.goes_on, improve, first)
