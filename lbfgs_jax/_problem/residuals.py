@@ -17,6 +17,7 @@ from lbfgs_jax._problem import jaxprs, losses
 from lbfgs_jax._problem.arrays import is_array, is_table, read_array
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.objective import Objective, trace_objective
+from lbfgs_jax._tracing import select
 
 # An outlier may have no curvature, or less. The model still gives it this share of its slope.
 _LEAST_CURVATURE = 0.1
@@ -63,7 +64,7 @@ class SumOfSquares(Objective):
         f_scale = jnp.asarray(data[-1 - self.omits], x.dtype)
         if self.omits:
             residuals, jacobian = (jnp.where(data[-1], a, 0) for a in (residuals, jacobian))
-        is_due = jnp.isfinite(jnp.sum(residuals)) & ~jnp.isfinite(jnp.sum(jacobian))
+        is_due = jnp.isfinite(jnp.sum(residuals)) & ~jnp.isfinite(jnp.sum(dot(jacobian, residuals)))
         read = jax.tree.map(jnp.asarray, (x, list(data), residuals, box or (None, None)))
         jacobian = rarely(is_due, self._mend, jacobian, read)
         value, forces, rows = losses.cost(self.loss, residuals, f_scale), residuals, jacobian
@@ -104,29 +105,33 @@ class SumOfSquares(Objective):
 
     def _mend(self, jacobian: Array, read: Any) -> Array:
         """Differences for the entries that are not finite, as where autodiff meets `0 * inf`."""
+        # Scatters, and reductions over the whole Jacobian, would keep a CPU from using one kernel.
         x, data, residuals, box = read
-        eps, sizes = self.resolution, jnp.where(x == 0, 1, jnp.abs(x))
-        slopes = jnp.max(jnp.where(jnp.isfinite(jacobian), jnp.abs(jacobian), 0), axis=1)
-        reach = (jnp.max(jnp.abs(residuals)) + jnp.max(slopes * jnp.abs(x))) / slopes
-        # No one step suits both a variable near zero and one with a large offset.
-        reach = jnp.where(jnp.isfinite(reach), reach, 0)
-        steps = [eps**0.5 * sizes, -(eps**0.5) * sizes, eps ** (1 / 3) * reach, 4 * eps * sizes]
-        ends = jnp.stack([jnp.clip(self.layout.round(x + step), *box) for step in steps], axis=1)
+        eps, slopes = self.resolution, jnp.where(jnp.isfinite(jacobian), jnp.abs(jacobian), 0)
+        terms = jnp.max(jnp.abs(residuals) + dot(jnp.abs(x), slopes))
+        shares = np.array([eps**0.5, -(eps**0.5), 4 * eps, 0], x.dtype)
 
         def mend_column(entry: Any) -> Array:
-            place, column, ends = entry
-            at = lambda end: self._outputs(x.at[place].set(end), data).residuals.astype(x.dtype)
-            guesses = (lax.map(at, ends) - residuals) / (ends - x[place])[:, None]
-            guesses = jnp.where(data[-1], guesses, 0) if self.omits else guesses
-            # The best step is the one that best repeats the entries that autodiff has given.
-            is_sound = jnp.isfinite(column)
-            misses = jnp.where(is_sound, guesses - column, 0 * guesses)
-            best = jnp.argmin(jnp.nan_to_num(jnp.max(jnp.abs(misses), axis=1), nan=jnp.inf))
-            return jnp.where(
-                is_sound, column, jnp.where(jnp.all(ends == x[place]), 0, guesses[best])
-            )
+            place, start, column, slopes = entry
+            # No one step suits both a variable near zero and one with a large offset.
+            reach = jnp.where(jnp.max(slopes) > 0, eps ** (1 / 3) * terms / jnp.max(slopes), 0)
+            steps = jnp.where(shares == 0, reach, shares * jnp.where(start == 0, 1, jnp.abs(start)))
+            is_sound, is_moved = jnp.isfinite(column), jnp.arange(x.size) == place
 
-        return lax.map(mend_column, (jnp.arange(x.size), jacobian, ends))
+            def attempt(best: Any, step: Array) -> Any:
+                """The best step is the one that best repeats the entries that autodiff gave."""
+                end = jnp.clip(self.layout.round(jnp.where(is_moved, x + step, x)), *box)
+                step = jnp.sum(end - x)
+                guess = (self._outputs(end, data).residuals.astype(x.dtype) - residuals) / step
+                guess = jnp.where(data[-1], guess, 0) if self.omits else guess
+                miss = jnp.sum(jnp.abs(jnp.where(is_sound, guess - column, 0 * guess)))
+                return (*select(miss < best[0], (miss, guess), best[:2]), best[2] | (step != 0)), ()
+
+            first = jnp.full((), jnp.inf, x.dtype), column, jnp.asarray(False)
+            _, guess, has_room = lax.scan(attempt, first, steps)[0]
+            return jnp.where(is_sound, column, jnp.where(has_room, guess, 0))
+
+        return lax.map(mend_column, (jnp.arange(x.size), x, jacobian, slopes))
 
     def _linearise(self, x: Array, data: Sequence[Any]) -> tuple[Array, Array, Any]:
         if self.has_gradient:

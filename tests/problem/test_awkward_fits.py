@@ -7,6 +7,8 @@ import pytest
 from scipy import optimize
 
 import lbfgs_jax as lj
+from lbfgs_jax._batch.cpu.kernel import fits_one_kernel
+from lbfgs_jax._linalg.vectors import LIBRARY_SIZE
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.residuals import trace_residuals
 
@@ -126,3 +128,24 @@ def test_f_scale_as_a_list():
     y = np.array([0.0, 0, 0, 10])
     fits = lj.least_squares_batch(lambda m: m - y, np.zeros(2), loss="huber", f_scale=[0.3, 3])
     np.testing.assert_allclose(fits.x, [0.1, 1], rtol=1e-5)  # three residuals balance one `f_scale`
+
+
+@pytest.mark.usefixtures("as_on_an_accelerator")
+def test_gaps_beside_keys_rules_loops_and_callbacks():
+    def misfit(p, y, key, count):
+        noise = jax.random.normal(key, y.shape, jnp.bfloat16)
+        level = jax.lax.while_loop(lambda a: a < count, lambda a: a + 1, 0)
+        y = jax.pure_callback(lambda y: y, y, y, vmap_method="expand_dims")
+        return jax.checkpoint(lambda p: jax.nn.softplus(p * T) + 0 * noise + level)(p) - y
+
+    y = with_gaps(np.logaddexp(0, T / 2) + 3, 2)
+    args = y, jax.random.key(0), np.int32(3)
+    fit = jax.jit(lambda args: lj.least_squares(misfit, 1.0, args, nan_policy="omit"))(args)
+    np.testing.assert_allclose(fit.x, 0.5, rtol=1e-6)
+
+
+def test_an_ordinary_fit_is_still_one_kernel():
+    t = np.linspace(0, 1, LIBRARY_SIZE // 2)
+    objective, data, x = traced(lambda p: stretched(jnp, p, t), np.ones(4), (), False)
+    root = jax.make_jaxpr(lambda x: objective._mend(jnp.ones((4, t.size)), (x, data, t, (0, 1))))
+    assert fits_one_kernel(root(x))
