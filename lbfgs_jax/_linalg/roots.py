@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._linalg import ring
-from lbfgs_jax._linalg.cholesky import diagonal, eliminate_row
+from lbfgs_jax._linalg.cholesky import diagonal, factorise
 from lbfgs_jax._linalg.loops import rarely
 from lbfgs_jax._linalg.platform import either_form
 from lbfgs_jax._linalg.vectors import dot, epsilon
@@ -54,35 +54,18 @@ def find_root(rows: Array, least: float) -> Root:
     products = gram()
     squares = diagonal(products)
     scales = lax.rsqrt(squares)
-    bordered = jnp.concatenate(
-        [scales[:, None] * products * scales, jnp.eye(size, dtype=rows.dtype)], 1
-    )
-
-    def add_row(index: Array, done: Array) -> Array:
-        row = eliminate_row(bordered, done, index)
-        return ring.put(done, index, row * lax.rsqrt(ring.get(row, index)))
-
-    factor, inverse = jnp.split(
-        lax.fori_loop(0, size, add_row, jnp.zeros_like(bordered)), 2, axis=1
-    )
-    is_sound = (jnp.sum(inverse * inverse) < eps**-0.55) & (jnp.min(squares) > limits.tiny / eps**2)
+    factor, inverse, is_definite, _ = factorise(scales[:, None] * products * scales)
+    is_sound = is_definite & (jnp.sum(inverse * inverse) < eps**-0.55)
+    is_sound &= jnp.min(squares) > limits.tiny / eps**2
     quick = Root(factor.T, jnp.sqrt(squares), Conjugates(inverse, jnp.ones_like(squares)))
     return rarely(~is_sound, lambda _, rows: _by_gram_schmidt(rows, least), quick, rows)
 
 
 def _by_gram_schmidt(rows: Array, least: float) -> Root:
     largest = jnp.max(jnp.abs(rows), axis=1)
-    rows, index = rows / jnp.where(largest > 0, largest, 1)[:, None], jnp.arange(len(rows))
-
-    def eliminate(rows: Array, k: Array) -> tuple[Array, Array]:
-        row = ring.get(rows, k)
-        overlaps = dot(rows, row)
-        pivot = ring.get(overlaps, k)
-        scale = jnp.where(pivot > 0, lax.rsqrt(pivot), 0)
-        column = jnp.where(index >= k, overlaps * scale, 0)
-        return rows - (column * scale)[:, None] * row, column
-
-    factor = lax.scan(eliminate, rows, index.astype(jnp.int32))[1].T
+    rows /= jnp.where(largest > 0, largest, 1)[:, None]
+    _, overlaps, weights = _orthogonalise(rows, rows.shape[1], 0.0)
+    factor = jnp.tril(overlaps.T) * jnp.sqrt(weights)
     lengths = jnp.sqrt(jnp.sum(factor * factor, axis=1))
     factor /= jnp.where(lengths > 0, lengths, 1)[:, None]
     return Root(factor, largest * lengths, invert(factor, least))
@@ -91,20 +74,27 @@ def _by_gram_schmidt(rows: Array, least: float) -> Root:
 def invert(rows: Array, least: float) -> Conjugates:
     """Invert `rows @ rows.T`, leaving out each row within `least` of the earlier ones' span."""
     size, width = rows.shape
-    index = jnp.arange(size, dtype=jnp.int32)
+    # Beside the rows, the same operations turn the identity into conjugate directions.
+    bordered = jnp.concatenate([rows, jnp.eye(size, dtype=rows.dtype)], axis=1)
+    bordered, _, weights = _orthogonalise(bordered, width, least)
+    return Conjugates(bordered[:, width:], weights)
 
-    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        work, weights = carry
-        line = ring.get(work, k)
-        overlaps = dot(work[:, :width], line[:width])
+
+def _orthogonalise(rows: Array, width: int, least: float) -> tuple[Array, Array, Array]:
+    """Modified Gram-Schmidt on the first `width` columns.
+
+    Returns the orthogonal rows; for each, its products with the rows as they then were; and the
+    reciprocal of its square, or 0 if it is no longer than `least`.
+    """
+    index = jnp.arange(len(rows), dtype=jnp.int32)
+
+    def eliminate(rows: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+        row = ring.get(rows, k)
+        overlaps = dot(rows[:, :width], row[:width])
         pivot = ring.get(overlaps, k)
         weight = jnp.where(pivot > least**2, 1 / pivot, 0)
         shares = jnp.where(index > k, overlaps * weight, 0)
-        return work - shares[:, None] * line, jnp.where(index == k, weight, weights)
+        return rows - shares[:, None] * row, (overlaps, weight)
 
-    start = (
-        jnp.concatenate([rows, jnp.eye(size, dtype=rows.dtype)], axis=1),
-        jnp.zeros_like(rows[:, 0]),
-    )
-    work, weights = lax.fori_loop(0, size, eliminate, start)
-    return Conjugates(work[:, width:], weights)
+    rows, pivots = lax.scan(eliminate, rows, index)
+    return rows, *pivots

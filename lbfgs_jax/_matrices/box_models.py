@@ -17,12 +17,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from lbfgs_jax._linalg import ring
-from lbfgs_jax._linalg.cholesky import solve_gram
+from lbfgs_jax._linalg.cholesky import factorise
 from lbfgs_jax._linalg.platform import either_form
-from lbfgs_jax._linalg.roots import Conjugates
-from lbfgs_jax._linalg.vectors import dot
+from lbfgs_jax._linalg.roots import Conjugates, invert
+from lbfgs_jax._linalg.vectors import dot, epsilon
 
 # Up to this many variables they are handled one at a time: sorts and matrix products
 # would save little, and would break the single kernel.
@@ -48,7 +49,13 @@ class FactoredModel(NamedTuple):
 
     def solve(self, free: Array, vector: Array) -> Array:
         """Solve with the rows and columns `free` of B; the other entries are zero."""
-        return solve_gram(self.factor, free, vector)
+        rows, vector = jnp.where(free[:, None], self.factor, 0), jnp.where(free, vector, 0)
+
+        def by_library() -> Array:
+            padded = jnp.concatenate([rows.T, jnp.diag(~free).astype(rows.dtype)])
+            return jnp.where(free, cho_solve((jnp.linalg.qr(padded, mode="r"), False), vector), 0)
+
+        return either_form(in_steps=lambda: invert(rows, 0.0).times(vector), at_once=by_library)
 
 
 def factored_model(basis: Array, stiffness: Array, count: Array) -> FactoredModel:
@@ -188,24 +195,6 @@ def _invert_saddle(
     mixed = jnp.where(newer, over_active[steps, changes], -over_free[steps, changes])
     corner = -jnp.diag(softness) - over_free[changes, changes]
     saddle = jnp.block([[corner, mixed.T], [mixed, over_active[steps, steps]]])
-    index = jnp.arange(2 * memory)
-    noise = _PIVOT_ROUNDINGS * jnp.finfo(saddle.dtype).eps
-
-    def eliminate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        saddle, rows, weights, summed = carry
-        line = saddle[k]
-        usable = jnp.where(k < memory, -line[k], line[k]) > noise * summed[k]
-        weight = jnp.where(usable, 1 / line[k], 0)
-        shares = jnp.where(index > k, line * weight, 0)
-        return (
-            saddle - shares[:, None] * line,
-            rows - shares[:, None] * rows[k],
-            jnp.where(index == k, weight, weights),
-            summed + jnp.abs(shares * line),
-        )
-
-    identity = jnp.eye(2 * memory, dtype=saddle.dtype)
-    summed = jnp.abs(jnp.sum(saddle * identity, axis=0))
-    start = saddle, identity, jnp.zeros_like(summed), summed
-    _, rows, weights, _ = lax.fori_loop(0, 2 * memory, eliminate, start)
-    return Conjugates(rows, weights)
+    signs = jnp.where(jnp.arange(2 * memory) < memory, -1, 1).astype(saddle.dtype)
+    noise = _PIVOT_ROUNDINGS * epsilon(saddle)
+    return Conjugates(factorise(saddle, noise, signs=signs).inverse, signs)

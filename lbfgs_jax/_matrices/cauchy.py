@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lbfgs_jax._linalg.loops import rarely
 from lbfgs_jax._linalg.platform import either_form
 from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._matrices.box_models import CompactModel, Model, block_size
@@ -65,7 +66,8 @@ def cauchy_point(
     ) -> tuple[Array, Array, Array]:
         time, _, walked = carry
         if isinstance(model, CompactModel) and block_size(model.basis) > 1:
-            time = _skip_if(walked == _WALK_BEFORE_SORTING, model, path, time)
+            skip = lambda time, read: _skip(read[0], read[1], time)
+            time = rarely(walked == _WALK_BEFORE_SORTING, skip, time, (model, path))
         return *_cross_segment(model, path, time), walked + 1
 
     def walk() -> Array:
@@ -94,15 +96,6 @@ def _cross_segment(model: Model, path: _Path, time: Array) -> tuple[Array, Array
     lowest = time + jnp.maximum(-slope, 0) / jnp.maximum(dot(velocity, bent), floor)
     end = jnp.min(jnp.where(moving, path.breaks, jnp.inf))
     return jnp.minimum(lowest, end), (lowest >= end) & (end < jnp.inf)
-
-
-def _skip_if(wanted: Array, model: CompactModel, path: _Path, time: Array) -> Array:
-    # A loop of at most one pass: under `vmap` a `cond` would sort in every call.
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.bool_(False), _skip(model, path, carry[1])),
-        (wanted, time),
-    )[1]
 
 
 def _skip(model: CompactModel, path: _Path, time: Array) -> Array:

@@ -32,7 +32,7 @@ from lbfgs_jax._checks import check_choice, check_flag, check_memory
 from lbfgs_jax._frames import trust_radius
 from lbfgs_jax._frames.trust_region import Secant, TrustRegionMethod
 from lbfgs_jax._linalg import ring
-from lbfgs_jax._linalg.cholesky import definite_inverse_factor, diagonal, orthonormalise
+from lbfgs_jax._linalg.cholesky import definite_inverse_factor, diagonal, factorise
 from lbfgs_jax._linalg.loops import while_usually
 from lbfgs_jax._linalg.vectors import dot, epsilon, product
 from lbfgs_jax._matrices.rank_one import DEFINITE_MARGIN, Hessian
@@ -102,8 +102,10 @@ class LSR1(TrustRegionMethod):
     def update(self, memory: Compact, secant: Secant) -> Compact:
         memory = _remember(memory, secant)
         initial = _initial_curvature(memory, secant, self.scaling)
-        mixing, coordinates = orthonormalise(memory.gram, _GRAM_ROUNDING * epsilon(initial))
-        coordinates = jnp.pad(coordinates, ((0, 0), (0, 1)))
+        # The factor's columns are the vectors' coordinates. A direction lost in rounding is zero.
+        rounding = _GRAM_ROUNDING * epsilon(initial)
+        factor, mixing, *_ = factorise(memory.gram, rounding, pivoting=True)
+        coordinates = jnp.pad(factor.T, ((0, 0), (0, 1)))
         steps = coordinates[: self.memory]
         changes = memory.stretches[:, None] * coordinates[self.memory :]
         hessian = _apply_pairs(steps, changes, memory.count, initial, self.optimal_scaling)

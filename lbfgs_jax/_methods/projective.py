@@ -29,7 +29,7 @@ from lbfgs_jax._checks import check_choice, check_count, check_flag, check_memor
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._frames.line_search import EitherWolfeMethod
 from lbfgs_jax._linalg import ring
-from lbfgs_jax._linalg.cholesky import diagonal, find_dependence
+from lbfgs_jax._linalg.cholesky import diagonal, inverse_factor
 from lbfgs_jax._linalg.vectors import dot, epsilon, safe_divide
 from lbfgs_jax._matrices import low_rank
 from lbfgs_jax._matrices.pair import Pair
@@ -173,9 +173,9 @@ def _least_useful(Uy: Array, UBs: Array, yHy: Array, mix: float | None) -> Array
 
 def _redundant_or(otherwise: Array, gram: Array) -> Array:
     """A combination of the columns of U that nearly vanishes, if there is one."""
-    found, mix = find_dependence(gram, _REDUNDANT)
+    _, is_independent, mix = inverse_factor(gram, _REDUNDANT * diagonal(gram))
     is_sound = jnp.all(diagonal(gram) > 0) & jnp.isfinite(jnp.sum(mix))
-    return jnp.where(found & is_sound, mix, otherwise)
+    return jnp.where(~is_independent & is_sound, mix, otherwise)
 
 
 def _follow_gram(gram: Array, U: Array, z1: Array, u: Array, Uy: Array, w: Array) -> Array:

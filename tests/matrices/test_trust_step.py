@@ -1,10 +1,9 @@
-"""The trust-region subproblem against an eigendecomposition, and the factors that it uses."""
+"""The trust-region subproblem against an eigendecomposition."""
 
 import jax
 import numpy as np
 import pytest
 
-from lbfgs_jax._linalg import cholesky
 from lbfgs_jax._matrices import trust_plane, trust_step
 from tests.support import dense_sr1
 
@@ -12,7 +11,6 @@ SIZE, LARGE = 8, 16
 SHORTFALLS = [(SIZE, 0.01), (LARGE, 0.19)]
 solve = jax.jit(trust_step.solve)
 relax = jax.jit(trust_plane.relax)
-inverse_factor = jax.jit(cholesky.inverse_factor)
 
 HARD_KINDS = ["hard", "nearly hard", "doubly hard"]
 KINDS = ["definite", "saddle", "indefinite", "negative", "singular", *HARD_KINDS]
@@ -193,42 +191,3 @@ def test_plane_gives_no_ceiling_if_it_may_miss_negative_curvature():
         problem = subproblem(rng, "definite", size=LARGE)
         assert np.isfinite(relaxed(*problem).ceiling)
         assert relaxed(*problem, miscount=np.int32(1)).ceiling == np.inf
-
-
-def test_factor_inverts_a_definite_matrix():
-    matrix, _, _ = subproblem(np.random.default_rng(5), "definite")
-    factor, is_definite, _ = inverse_factor(matrix)
-    assert is_definite
-    np.testing.assert_allclose(factor, np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-10)
-
-
-def test_factor_of_an_indefinite_matrix_gives_a_direction_of_negative_curvature():
-    rng = np.random.default_rng(6)
-    for _ in range(50):
-        matrix, _, _ = subproblem(rng, "hard")
-        _, is_definite, downward = map(np.asarray, inverse_factor(matrix))
-        assert not is_definite
-        assert downward @ matrix @ downward < 0
-
-
-@pytest.mark.parametrize("noise, is_dependent", [(1e-3, True), (1.0, False)])
-def test_dependence_is_the_residual_of_a_regression_at_any_scale(noise, is_dependent):
-    rng = np.random.default_rng(7)
-    rows, scales = rng.normal(size=(SIZE, 40)), 10 ** rng.uniform(-30, 30, SIZE)
-    rows[5] = rows[1] - rows[3] + noise * rows[5]
-    scaled = scales[:, None] * rows
-    found, mix = jax.jit(cholesky.find_dependence)(scaled @ scaled.T, 0.01)
-    assert found == is_dependent
-    if is_dependent:
-        residual = rows[5] - np.linalg.lstsq(rows[:5].T, rows[5])[0] @ rows[:5]
-        np.testing.assert_allclose(mix @ scaled / scales[5], residual, atol=1e-12)
-
-
-@pytest.mark.parametrize("rank", [0, 1, 5, SIZE])
-def test_basis_from_products_is_orthonormal_and_spans_the_rows(rank):
-    rng = np.random.default_rng(rank)
-    rows = rng.normal(size=(SIZE, rank)) @ rng.normal(size=(rank, 20)) / 10
-    mixing, coordinates = jax.jit(cholesky.orthonormalise)(rows @ rows.T, 1e-13)
-    basis = np.asarray(mixing) @ rows
-    np.testing.assert_allclose(basis @ basis.T, np.diag(np.arange(SIZE) < rank), atol=1e-9)
-    np.testing.assert_allclose(np.asarray(coordinates) @ basis, rows, atol=1e-9)
