@@ -4,7 +4,7 @@ SITE ?= site
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --dist loadfile --no-loadscope-reorder
 # The mathematics, the reading of arguments, and one solve of each kind.
-QUICK := tests/linalg tests/matrices tests/frames tests/api/test_bad_input.py \
+QUICK := tests/linalg tests/matrices tests/globalisation tests/api/test_bad_input.py \
 	tests/api/test_minimize.py tests/constraints/test_limits.py tests/constraints/test_projection.py \
 	$(addprefix tests/methods/test_,bfgs.py corrected.py invariant.py projective.py sr1.py)
 

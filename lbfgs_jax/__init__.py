@@ -14,6 +14,7 @@ from lbfgs_jax._methods.invariant import Invariant
 from lbfgs_jax._methods.lbfgs import LBFGS
 from lbfgs_jax._methods.lbfgsb import LBFGSB
 from lbfgs_jax._methods.lsr1 import LSR1
+from lbfgs_jax._methods.newton import Newton
 from lbfgs_jax._methods.projective import Projective
 from lbfgs_jax._methods.sqp import SQP
 from lbfgs_jax._methods.sr1 import SR1
@@ -35,6 +36,7 @@ __all__ = [
     "Corrected",
     "Invariant",
     "LinearConstraint",
+    "Newton",
     "NonlinearConstraint",
     "Projective",
     "Result",

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     SEARCH_FAILED = 7
     NONFINITE = 8
     INFEASIBLE = 9
+    DIVERGED = 10
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -37,12 +38,12 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.RUNNING: "The run has not ended. Keep stepping until `solver.done(state)`.",
-    Status.CONVERGED: "The gradient is within tolerance. Set a lower `gtol` for more digits.",
+    Status.CONVERGED: "The gradient is within tolerance. A low `gtol` may give more digits.",
     Status.SMALL_DECREASE: "The objective fell by less than `ftol`. Lower `ftol` to go on.",
     Status.SMALL_STEP: "The step was shorter than `xtol`. Lower `xtol` to go on.",
     Status.PRECISION_LIMIT: (
-        "This is a minimiser as far as the dtype can tell, but the gradient is above `gtol`. "
-        "Use float64 for more digits, or loosen `gtol`."
+        "This is a minimiser as far as the dtype can tell, though rounding keeps the gradient from "
+        "falling further. For more digits use float64."
     ),
     Status.MAX_ITERATIONS: (
         "The iteration budget is spent. Raise `max_iterations`, give `x_scale`, or check "
@@ -61,11 +62,16 @@ _MESSAGES = {
     Status.NONFINITE: (
         "The objective or its gradient is NaN or infinite at the start, or all the way ahead. "
         "Check the data and `x0`; add `bounds` if the objective is unbounded below or has a "
-        "limited domain. A fit leaves missing points out with `nan_policy='omit'`."
+        "limited domain. A fit leaves out missing data, and no more, with `nan_policy='omit'`."
     ),
     Status.INFEASIBLE: (
         "No point was found that the constraints admit. Check `bounds` and `constraints`. For "
         "nonlinear ones this verdict is local, so another start may find such a point."
+    ),
+    Status.DIVERGED: (
+        "The variables run away towards infinity, or onto a plateau, where there is no minimiser. "
+        "Try a start nearer the solution, `bounds` or a penalty, and check that the objective is "
+        "bounded below."
     ),
 }
 
@@ -111,6 +117,7 @@ class Result:
         stderr: The standard errors, like `x`: infinite where the data leave a variable open, and
             NaN after a failure.
         violation: How far the worst nonlinear constraint is beyond its limit; None without any.
+        nhev: The number of Hessian-vector products, which `nfev` leaves out.
     """
 
     x: Any
@@ -127,6 +134,7 @@ class Result:
     covariance: Any = None
     stderr: Any = None
     violation: Any = None
+    nhev: Any = None
 
     def take(self, index: Any) -> "Result":
         """Some problems of a batch: `index` is an integer, a slice, integers or a mask."""

@@ -28,7 +28,7 @@ ALWAYS_OPTIMISED = ["batch", "rewrite", "vectors"]
 # These always trace the forms of every platform, as a caller's `jit` does.
 EVERY_PLATFORM = ["compilation", "contract_transforms", "minimize", "pool", "stream"]
 # One for each frame, and `auto`. The others keep their own files, and the bad inputs in float32.
-CORE_METHODS = ["auto", "lbfgs", "lbfgsb", "lsr1", "sqp"]
+CORE_METHODS = ["auto", "lbfgs", "lbfgsb", "lsr1", "sqp", "newton"]
 SHARED_BY_METHODS = (
     "contract_inputs contract_transforms derivatives linear_constraints units".split()
 )

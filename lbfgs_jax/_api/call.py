@@ -16,6 +16,7 @@ from lbfgs_jax._batch.mesh import solve_on_any_mesh
 from lbfgs_jax._checks import check_count, check_flag
 from lbfgs_jax._implicit.covariance import check_size
 from lbfgs_jax._implicit.rule import add_covariance, solve
+from lbfgs_jax._methods.newton import Newton
 from lbfgs_jax._problem.backend import check_transfers, place
 from lbfgs_jax._problem.carried import Split, of_free, split_start
 from lbfgs_jax._problem.layout import Layout
@@ -28,6 +29,8 @@ from lbfgs_jax._solver.rejoin import rejoin
 from lbfgs_jax._solver.run import Plan, Problem
 from lbfgs_jax._solver.tolerances import Tolerances
 from lbfgs_jax._solver.x_scale import batched_x_scale, read_x_scale
+
+_MOST_LANES = 2**17  # more would fill no device any better
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +105,9 @@ def _solve(
     observer = make_observer(callback, bar if size is None else None, order)
     if size is not None:
         on_solved = bar.advance if bar else None
-        job = dataclasses.replace(job, lanes=lanes and int(lanes), on_solved=on_solved)
+        job = dataclasses.replace(
+            job, lanes=lanes and min(int(lanes), _MOST_LANES), on_solved=on_solved
+        )
     run = lambda problem: _place_and_solve(job, problem, options.backend, observer)
     try:
         with jax.transfer_guard("allow"):  # tolerances and windows are no transfers of the caller's
@@ -132,9 +137,9 @@ def _set_up(
     objective, data = goal.trace(layout, args, arg_varies, options, size)
     inputs = args, arg_varies, size, carried is not None
     objective, data, order = constrain(objective, data, options.constraints, *inputs)
-    curves = objective.constraint.count if objective.constraint else 0
+    nonlinear_rows = objective.constraint.count if objective.constraint else 0
     machine, limits, tolerances = options.set_up(
-        layout, objective.resolution, size, False, carried, curves
+        layout, objective.resolution, size, False, carried, nonlinear_rows
     )
     x_scale = read_x_scale(options.x_scale, layout, size, carried)
     shown = carried if has_callback else None
@@ -153,7 +158,9 @@ def _set_up(
             shown and shown.batched(),
         )
         batch = batch.nest(size, jax.tree.leaves(varies))
-    return goal.refine(Job(Plan(machine, objective), batch), options), problem, order
+    may_rescue = options.gtol is None or isinstance(machine.method, Newton)
+    job = Job(Plan(machine, objective), batch, may_rescue=may_rescue)
+    return goal.refine(job, options), problem, order
 
 
 def _place_and_solve(job: Job, problem: Problem, backend: Any, observer: Any) -> Result:

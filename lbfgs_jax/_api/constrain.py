@@ -9,14 +9,14 @@ import numpy as np
 
 from lbfgs_jax._constraints.limits import count_rows
 from lbfgs_jax._constraints.nonlinear import (
-    Curve,
+    ConstraintSpec,
     check_values,
     fit_limits,
     order_rows,
-    read_curves,
+    read_nonlinear,
 )
 from lbfgs_jax._problem.carried import of_free
-from lbfgs_jax._problem.curves import add_constraint
+from lbfgs_jax._problem.constraint import add_constraint
 from lbfgs_jax._problem.objective import Objective, trace_objective
 
 
@@ -30,13 +30,13 @@ def constrain(
     is_carrying: bool,
 ) -> tuple[Objective, list[Any], np.ndarray | None]:
     """The objective, its data, and the order of its rows. `args` may end with a `Carried`."""
-    curves = read_curves(constraints)
-    if not curves:
+    specs = read_nonlinear(constraints)
+    if not specs:
         return objective, data, None
     layout, shapes = objective.layout, list[tuple[int, ...]]()
     if any(dtype.kind == "c" for dtype in layout.dtypes):
         raise TypeError("`constraints` need a real `x0`: split complex leaves in two.")
-    evaluate = lambda x, *args: [_call(curve, x, args) for curve in curves]
+    evaluate = lambda x, *args: [_call(spec, x, args) for spec in specs]
     evaluate = of_free(evaluate) if is_carrying else evaluate
 
     def measure(x: Any, *args: Any) -> Any:
@@ -46,7 +46,7 @@ def constrain(
     trace_objective(measure, layout, args, False, True, batched)
     if not any(map(math.prod, shapes)):
         return objective, data, None
-    fitted = [fit_limits(curve, shape, size) for curve, shape in zip(curves, shapes)]
+    fitted = [fit_limits(spec, shape, size) for spec, shape in zip(specs, shapes)]
     limits = [[side.astype(layout.dtype) for side, _ in pair] for pair in fitted]
 
     def stacked(x: Any, *inputs: Any) -> Any:
@@ -64,17 +64,17 @@ def constrain(
     return *add_constraint(objective, data, stacked, (*args, limits), varies), order
 
 
-def _call(curve: Curve, x: Any, args: tuple[Any, ...]) -> jax.Array:
+def _call(spec: ConstraintSpec, x: Any, args: tuple[Any, ...]) -> jax.Array:
     try:
-        values = curve.fun(x, *(args if curve.args is None else curve.args))
+        values = spec.fun(x, *(args if spec.args is None else spec.args))
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
-            f"The `fun` of `{curve.label}` turns a traced array into a NumPy one. Write it with "
+            f"The `fun` of `{spec.label}` turns a traced array into a NumPy one. Write it with "
             "`jax.numpy`, or solve by `scipy_method`."
         ) from error
     except TypeError as error:
         if error.__traceback__ is None or error.__traceback__.tb_next is not None:
             raise
-        takes = f"and the {len(args)} `args` of the call" if curve.args is None else "as in SciPy"
-        raise TypeError(f"The `fun` of `{curve.label}` must take `x`, {takes}: {error}") from None
-    return check_values(values, curve.label)
+        takes = f"and the {len(args)} `args` of the call" if spec.args is None else "as in SciPy"
+        raise TypeError(f"The `fun` of `{spec.label}` must take `x`, {takes}: {error}") from None
+    return check_values(values, spec.label)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lbfgs_jax._api.call import Goal, solve_many, solve_one
-from lbfgs_jax._frames.protocol import Method
+from lbfgs_jax._globalisation.protocol import Method
 from lbfgs_jax._problem.axes import read_axes
 from lbfgs_jax._problem.leaves import map_arrays, read_start
 from lbfgs_jax._problem.objective import read_args

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from lbfgs_jax._result import Result, Status
+from lbfgs_jax._solver.iterate import Iterate
 from lbfgs_jax._solver.rejoin import rejoin
-from lbfgs_jax._solver.run import Plan, Problem, compiled, stop_if
+from lbfgs_jax._solver.run import Plan, Problem, compiled
 
 
 class Bar:
@@ -62,13 +63,24 @@ def make_observer(callback: Any, bar: Bar | None, order: Any) -> Callable[..., A
 
 def solve_observed(plan: Plan, problem: Problem, observe: Callable[..., Any]) -> Result:
     """Solve one problem from a Python loop: a new callback compiles nothing, and may raise."""
-    problem = jax.device_put(problem)
-    iterate, finish = compiled(Plan.iterate, plan), compiled(Plan.finish, plan)
-    run, iterations = compiled(Plan.begin, plan)(problem), 0
-    while int(run.state.status) == Status.RUNNING:
-        run = iterate(run, problem)
-        result = finish(run, problem)
-        if int(result.nit) > iterations and observe(result, problem.carried):
-            run = stop_if(True, run)
-        iterations = int(result.nit)
-    return finish(run, problem)
+    problem, seen = jax.device_put(problem), 0
+    call = lambda step, state: compiled(step, plan)(state, problem)
+
+    def show(iterate: Iterate) -> Iterate:
+        nonlocal seen
+        is_new, seen = int(iterate.iterations) > seen, int(iterate.iterations)
+        stops = is_new and observe(call(Plan.report, iterate), problem.carried)
+        return iterate.stopped_if(stops)
+
+    run = compiled(Plan.begin, plan)(problem)
+    iterate = call(Plan.finish, run)
+    while run.state.running and iterate.running:
+        run = call(Plan.iterate, run)
+        iterate = show(call(Plan.finish, run))
+    if iterate.running:
+        iterate = show(call(Plan.certify, iterate))
+    state = call(Plan.begin_rescue, iterate) if iterate.running else None
+    while iterate.running:
+        state = call(Plan.advance_rescue, state)
+        iterate = show(state.iterate)
+    return call(Plan.report, iterate)

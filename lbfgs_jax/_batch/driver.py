@@ -7,29 +7,38 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lbfgs_jax._batch import platforms
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.job import Job
 from lbfgs_jax._batch.mesh import call_outside_vmap, find_split, solve_on_mesh
 from lbfgs_jax._batch.platforms import Runner
+from lbfgs_jax._batch.pool import rescue_rows
 from lbfgs_jax._problem.shards import Split, sharding_of
 from lbfgs_jax._problem.snapshot import call_on_snapshot, is_eager
-from lbfgs_jax._result import Result
-from lbfgs_jax._solver.run import Problem, compiled
+from lbfgs_jax._result import Result, Status
+from lbfgs_jax._solver.run import Plan, Problem, compiled
 from lbfgs_jax._tracing import is_debugging, is_traced
 
 
 def solve(job: Job, problem: Problem) -> Result:
     """The result of every problem, with the batch's axes leading."""
-    job = dataclasses.replace(job, plan=job.plan.first_order())
+    plain = dataclasses.replace(job, plan=job.plan.first_order(), may_rescue=True)
+    may_rescue = job.may_rescue and job.batch.size > 0
     if is_eager(problem):
-        return _run_now(job, problem)
+        results = _run_now(plain, problem)
+        # The rescue is compiled only once a problem needs it.
+        is_due = may_rescue and _any_running(results.status)
+        return _run_now(*plain.resuming(problem, results)) if is_due else results
 
     @jax.custom_batching.custom_vmap
     def traced(problem: Problem) -> Result:
-        return _as_one_program(job, None, problem)
+        results = _as_one_program(plain, None, problem)
+        if not may_rescue:
+            return results
+        rescue, resumed = plain.resuming(problem, results)
+        return _as_one_program(rescue, None, resumed)
 
     @traced.def_vmap
     def with_one_more_axis(size: int, varies: Any, problem: Problem) -> tuple[Result, Any]:
@@ -38,6 +47,14 @@ def solve(job: Job, problem: Problem) -> Result:
         return results, jax.tree.map(lambda _: True, results)
 
     return traced(problem)
+
+
+def _any_running(status: Array) -> bool:
+    with platforms.running_on(next(iter(status.devices()))) as runner:
+        # A CPU's array is read in place, which spares a compilation.
+        is_at_hand = runner is platforms.cpu and status.is_fully_addressable
+    codes: Any = np.asarray(status) if is_at_hand else status
+    return bool((codes == Status.RUNNING).any())
 
 
 def _run_now(job: Job, problem: Problem) -> Result:
@@ -73,6 +90,9 @@ def _on_each_device(job: Job, runner: Runner | None, split: Split, problem: Prob
 
 def _on_one_device(job: Job, runner: Runner | None, problem: Problem, count: Array) -> Result:
     """Solve the first `count` problems."""
+    span = jnp.stack([jnp.zeros_like(count), count])
+    if problem.resumed is not None:
+        return _rescue(job, problem, span)
     if runner is None:
         return platforms.with_either_runner(functools.partial(_on_one_device, job), problem, count)
     if not job.batch.shape:
@@ -80,5 +100,19 @@ def _on_one_device(job: Job, runner: Runner | None, problem: Problem, count: Arr
     # A callback sees one problem after another.
     lanes = 1 if job.plan.observer else job.lanes or runner.choose_lanes(job, problem)
     job = dataclasses.replace(job, lanes=min(lanes, job.batch.size))
-    results = runner.trace_pool(job, problem, jnp.stack([jnp.zeros_like(count), count]))
+    return _unflatten(job, runner.trace_pool(job, problem, span))
+
+
+def _rescue(job: Job, problem: Problem, span: Array) -> Result:
+    """One form serves every platform, so that it is traced once."""
+    if not job.batch.shape:
+        solve = lambda _: compiled(Plan.solve, job.plan)(problem)
+        return lax.cond(
+            problem.resumed.status == Status.RUNNING, solve, lambda old: old, problem.resumed
+        )
+    width = 1 if job.plan.observer else platforms.choose_rescue_lanes(job.lanes)
+    return _unflatten(job, rescue_rows(job, problem, span, width))
+
+
+def _unflatten(job: Job, results: Result) -> Result:
     return jax.tree.map(lambda rows: rows.reshape(job.batch.shape + rows.shape[1:]), results)

@@ -20,7 +20,9 @@ def own_bytes(batch: Batch, one: Problem) -> int:
 def state_bytes(plan: Plan, one: Problem) -> int:
     """With the Jacobian, where each evaluation makes one."""
     objective: Any = plan.objective
-    jacobian = plan.has_model and objective.count * count_bytes(objective.layout.describe())
+    jacobian = plan.machine.method.needs_root and objective.count * count_bytes(
+        objective.layout.describe()
+    )
     return count_bytes(compiled(Plan.begin, plan).eval_shape(one)) + jacobian
 
 

@@ -5,9 +5,11 @@ import functools
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Protocol
 
+import jax
 from jax import Array
 
 from lbfgs_jax._batch.accelerator import runner as accelerator
+from lbfgs_jax._batch.accelerator.sizing import RESCUE_LANES
 from lbfgs_jax._batch.cpu import runner as cpu
 from lbfgs_jax._batch.job import Job
 from lbfgs_jax._linalg.platform import assuming, by_platform
@@ -41,6 +43,11 @@ PLAIN: Runner = accelerator
 def running_on(device: Any) -> Iterator[Runner]:
     with assuming(is_cpu=device.platform == "cpu"):
         yield with_either_runner(lambda runner: runner)
+
+
+def choose_rescue_lanes(lanes: int | None) -> int:
+    """For a program whose platform may be unknown. Any number is right on any platform."""
+    return 1 if jax.default_backend() == "cpu" else min(lanes or RESCUE_LANES, RESCUE_LANES)
 
 
 def with_either_runner(function: Callable[..., Any], *operands: Any) -> Any:

@@ -1,6 +1,7 @@
 """The lane pool: a fixed number of problems in flight, and a finished lane takes the next."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,11 @@ from jax import Array, lax
 from lbfgs_jax._batch.job import Job
 from lbfgs_jax._batch.narrowing import Narrowing
 from lbfgs_jax._linalg import ring
-from lbfgs_jax._result import Result
-from lbfgs_jax._solver.run import Plan, Problem, Run, compiled
+from lbfgs_jax._result import Result, Status
+from lbfgs_jax._solver.descent import Run
+from lbfgs_jax._solver.iterate import Iterate
+from lbfgs_jax._solver.report import resume, shared_fields
+from lbfgs_jax._solver.run import Plan, Problem, compiled
 from lbfgs_jax._tracing import select
 
 # A refill touches every lane's data, so it waits until one lane in this many has finished.
@@ -23,7 +27,7 @@ class Pool(NamedTuple):
     data: Any  # the lanes' own arrays of their problems, and None for the shared ones
     indices: Array  # which problem each lane holds; none if it is past the end
     upcoming: Array  # the first problem that has not started
-    results: Any
+    results: Any  # of the descent: an `Iterate` for each problem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Lanes:
 
     def open(self) -> Pool:
         start, stop = self.span
-        results = _empty_results(self.job, self.problem, Plan.blank_result)
+        results = _empty_results(self.job, self.problem, Plan.blank_iterate)
         if self.projects_ahead:
             results = self._with_starts(results)
         indices = start + jnp.arange(self.count, dtype=jnp.int32)
@@ -66,18 +70,18 @@ class Lanes:
         plan, axes, runs = self.job.plan, self._axes, pool.runs
 
         def evaluate(pick: Any) -> Any:
-            data = self.job.batch.map(pick, lambda shared: shared, self._join(pool.data)).data
+            problems = self.job.batch.map(pick, lambda shared: shared, self._join(pool.data))
             trial, overrides = jax.tree.map(pick, (runs.state.trial, runs.overrides))
-            return jax.vmap(plan.evaluate, (0, axes.data, 0))(trial, data, overrides)
+            return jax.vmap(plan.evaluate, (0, axes, 0))(trial, problems, overrides)
 
-        going, (value, *rest) = self.is_going(pool), narrowing.call(evaluate)
+        going, evaluation = self.is_going(pool), narrowing.call(evaluate)
         # A lane that has ended rejects its trial, which asks the least of a method's inner loops.
-        evaluation = jnp.where(going, value, jnp.inf), *rest
+        evaluation = evaluation._replace(value=jnp.where(going, evaluation.value, jnp.inf))
         new = jax.vmap(plan.take_in, (0, axes, 0))(runs, self._join(pool.data), evaluation)
         return pool._replace(runs=jax.vmap(select)(going, new, runs))
 
-    def finish(self, pool: Pool) -> Result:
-        """A result for each lane."""
+    def finish(self, pool: Pool) -> Iterate:
+        """Where each lane stands."""
         finish = compiled(Plan.finish, self.job.plan)
         return jax.vmap(finish, (0, self._axes))(pool.runs, self._join(pool.data))
 
@@ -94,6 +98,30 @@ class Lanes:
         runs, data = jax.vmap(select)(takes, self._load(indices, results), (pool.runs, pool.data))
         return Pool(runs, data, indices, jnp.minimum(queue[-1], stop), results)
 
+    def conclude(self, iterates: Iterate) -> Result:
+        """The second stage, for as many problems at a time as there are lanes."""
+        batch, conclude = self.job.batch, compiled(Plan.conclude, self.job.plan)
+        if self.count == batch.size and len(batch.shape) == 1:
+            return jax.vmap(conclude, (0, self._axes))(iterates, self.problem)
+        layout, here = self.job.plan.machine.layout, iterates.here
+        # The iterates wait in the results' own arrays, so that a batch needs no second copy.
+        results = dataclasses.replace(
+            _empty_results(self.job, self.problem, Plan.blank_result),
+            **jax.vmap(functools.partial(shared_fields, layout))(iterates),
+        )
+
+        def one(index: Array, row: Result) -> Result:
+            root, constraints, rows = _row(
+                (here.root, here.constraints, iterates.multipliers), index
+            )
+            iterate = resume(layout, row)
+            point = iterate.here._replace(root=root, constraints=constraints)
+            iterate = iterate._replace(here=point, multipliers=rows)
+            return conclude(iterate, batch.take(self.problem, index))
+
+        order = jnp.arange(batch.size, dtype=jnp.int32)
+        return _in_groups(one, order, self.span, self.count, results)
+
     @property
     def _axes(self) -> Problem:
         return self.job.batch.map(lambda _: 0, lambda _: None, self.problem)
@@ -105,33 +133,33 @@ class Lanes:
         leaves, structure = jax.tree.flatten(self.problem)
         return structure.unflatten(a if b is None else b for a, b in zip(leaves, data))
 
-    def _load(self, indices: Array, results: Result) -> tuple[Run, Any]:
+    def _load(self, indices: Array, results: Iterate) -> tuple[Run, Any]:
         batch, begin = self.job.batch, compiled(Plan.begin, self.job.plan)
 
         def load(index: Array) -> tuple[Run, Any]:
             one, start = batch.take(self.problem, index), None
             if self.projects_ahead:
-                start = jax.tree.map(
-                    lambda rows: ring.get(rows, index), (results.x, results.success)
-                )
+                start = ring.get(results.here.x, index), ring.get(results.status, index) > 0
             data = [a if any(axes) else None for a, axes in zip(jax.tree.leaves(one), batch.varies)]
             return begin(one, start) if start else begin(one), data
 
         return jax.vmap(load)(jnp.minimum(indices, self.span[1] - 1))
 
-    def _with_starts(self, results: Result) -> Result:
+    def _with_starts(self, results: Iterate) -> Iterate:
         batch = self.job.batch
         project = jax.vmap(lambda index: self.job.plan.start(batch.take(self.problem, index)))
 
         def add_group(group: Array, rows: Any) -> Any:
             first = jnp.minimum(group * self.count, batch.size - self.count).astype(jnp.int32)
             starts = project(first + jnp.arange(self.count, dtype=jnp.int32))
-            put = lambda rows, new: lax.dynamic_update_slice_in_dim(rows, new, first, 0)
+            put = lambda rows, new: lax.dynamic_update_slice_in_dim(
+                rows, new.astype(rows.dtype), first, 0
+            )
             return jax.tree.map(put, rows, starts)
 
         groups = -(-batch.size // self.count)
-        x, exists = lax.fori_loop(0, groups, add_group, (results.x, results.success))
-        return dataclasses.replace(results, x=x, success=exists)
+        x, exists = lax.fori_loop(0, groups, add_group, (results.here.x, results.status))
+        return results._replace(here=results.here._replace(x=x), status=exists)
 
 
 def solve_in_turn(job: Job, problem: Problem, span: Array) -> Result:
@@ -146,7 +174,40 @@ def solve_in_turn(job: Job, problem: Problem, span: Array) -> Result:
     return lax.fori_loop(span[0], span[1], solve_next, results) if job.batch.size else results
 
 
-def _empty_results(job: Job, problem: Problem, like: Any) -> Result:
+def rescue_rows(job: Job, problem: Problem, span: Array, width: int, solve: Any = None) -> Result:
+    """The third stage, for `width` at a time of the problems in `range(*span)` that need it."""
+    batch, solve = job.batch, solve or compiled(Plan.solve, job.plan)
+    flatten = lambda rows: rows.reshape(batch.size, *rows.shape[len(batch.shape) :])
+    results, index = jax.tree.map(flatten, problem.resumed), jnp.arange(batch.size, dtype=jnp.int32)
+    is_due = (results.status == Status.RUNNING) & (span[0] <= index) & (index < span[1])
+    ranks = jnp.cumsum(is_due, dtype=jnp.int32)
+    order = index.at[jnp.where(is_due, ranks - 1, batch.size)].set(index, mode="drop")
+    one = lambda index, row: solve(batch.take(problem, index)._replace(resumed=row))
+    return _in_groups(one, order, (jnp.int32(0), ranks[-1]), min(width, batch.size), results)
+
+
+def _in_groups(function: Any, order: Array, span: Any, width: int, rows: Any) -> Any:
+    """`rows`, with `function(index, row)` in place of each row in `order[span[0] : span[1]]`."""
+
+    def add_group(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        first, rows = carry
+        if width == 1:
+            index = ring.get(order, first)
+            put = lambda rows, new: ring.put(rows, index, new)
+            return first + 1, jax.tree.map(put, rows, function(index, _row(rows, index)))
+        indices = order[jnp.minimum(first + jnp.arange(width, dtype=jnp.int32), span[1] - 1)]
+        store = lambda rows, new: rows.at[indices].set(new)
+        new = jax.vmap(function)(indices, jax.tree.map(lambda rows: rows[indices], rows))
+        return first + width, jax.tree.map(store, rows, new)
+
+    return lax.while_loop(lambda carry: carry[0] < span[1], add_group, (span[0], rows))[1]
+
+
+def _row(tree: Any, index: Array) -> Any:
+    return jax.tree.map(lambda rows: ring.get(rows, index), tree)
+
+
+def _empty_results(job: Job, problem: Problem, like: Any) -> Any:
     """With one flat batch axis."""
     shapes = compiled(like, job.plan).eval_shape(job.batch.describe_one(problem))
     return jax.tree.map(lambda one: jnp.zeros((job.batch.size, *one.shape), one.dtype), shapes)

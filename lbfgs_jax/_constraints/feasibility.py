@@ -71,11 +71,8 @@ def leaves_rows(region: Region, x: Array, point: Array, lengths: Array) -> Array
     return jnp.any(violations(point) > jnp.maximum(violations(x), noise_level(x) * sizes))
 
 
-def nearest_point(x: Array, room: Room, held: Basis | None = None) -> tuple[Array, Array]:
-    """The feasible point nearest to `x`, and whether there is one.
-
-    `held` is a Euclidean basis to start from.
-    """
+def nearest_point(x: Array, room: Room) -> tuple[Array, Array]:
+    """The feasible point nearest to `x`, and whether there is one."""
     widenings = jnp.asarray(_WIDENINGS, x.dtype)
 
     def is_unsettled(carry: tuple[Array, Array, Array]) -> Array:
@@ -88,7 +85,7 @@ def nearest_point(x: Array, room: Room, held: Basis | None = None) -> tuple[Arra
     def approach(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point, _, rounds = carry
         wider = room.widened(widenings[rounds] * rounding_level(x) * room.sizes(point))
-        projection = project(held or euclidean_basis(x), wider.around(point), jnp.zeros_like(x))
+        projection = project(euclidean_basis(x), wider.around(point), jnp.zeros_like(x))
         return *land(projection, point, wider), rounds + 1
 
     return lax.while_loop(is_unsettled, approach, (x, jnp.asarray(True), jnp.int32(0)))[:2]

@@ -1,6 +1,9 @@
-"""The quadratic programme of one SQP step, on the projection, in the variables' own lengths."""
+"""The quadratic programme of one step, within the bounds, the rows and the constraints' tangents.
 
-from typing import NamedTuple
+Source: Nocedal and Wright, "Numerical Optimization" (2006), equation 18.11.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,11 +11,10 @@ from jax import Array
 from lbfgs_jax._constraints import feasibility
 from lbfgs_jax._constraints.basis import Basis
 from lbfgs_jax._constraints.projection import project
-from lbfgs_jax._constraints.proof import Balance
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._constraints.room import Room, rounding_level
 from lbfgs_jax._linalg.vectors import dot, max_abs, safe_divide
-from lbfgs_jax._problem.curves import Curves
+from lbfgs_jax._problem.evaluation import ConstraintValues
 
 
 class Step(NamedTuple):
@@ -21,10 +23,11 @@ class Step(NamedTuple):
     target: Array
     coordinates: Array
     slope: Array  # of the objective
-    multipliers: Array  # of the bounds, the linear rows and the nonlinear ones
-    scales: Array  # by which the basis divides each nonlinear row
-    balance: Balance
-    optimality: Array
+    slack_gain: Array  # from meeting the limits that have a multiplier, yet are not quite met
+    # These have an entry for each bound, then each linear row, then each nonlinear constraint.
+    multipliers: Array
+    is_active: Array
+    scales: Array  # by which the basis divides each
 
 
 def complete(region: Region, x: Array) -> Region:
@@ -34,92 +37,93 @@ def complete(region: Region, x: Array) -> Region:
     return Region(*box, *(region[2:] if region.has_rows else (none.reshape(0, x.size), none, none)))
 
 
-def linearise(region: Region, x: Array, curves: Curves) -> Region:
-    """The region with the tangents of the curves at `x` as further rows."""
+def linearise(region: Region, x: Array, constraints: ConstraintValues | None) -> Region:
+    """The region with the tangents of the nonlinear constraints at `x` as further rows."""
+    if constraints is None:
+        return region
     rows, lower, upper = complete(region, x)[2:]
-    shift = dot(curves.jacobian, x) - curves.values
+    shift = dot(constraints.jacobian, x) - constraints.values
     return region._replace(
-        rows=jnp.concatenate([rows, curves.jacobian]),
-        row_lower=jnp.concatenate([lower, curves.lower + shift]),
-        row_upper=jnp.concatenate([upper, curves.upper + shift]),
+        rows=jnp.concatenate([rows, constraints.jacobian]),
+        row_lower=jnp.concatenate([lower, constraints.lower + shift]),
+        row_upper=jnp.concatenate([upper, constraints.upper + shift]),
     )
+
+
+def find_tangents(constraints: ConstraintValues, rounding: Array, share: Any = 1) -> Region:
+    """The rows on a step that removes a `share` of each violation beyond `rounding`."""
+    kept = (1 - share) * constraints.excess() - constraints.values
+    sides = constraints.lower + kept, constraints.upper + kept
+    low, high = (jnp.where(jnp.abs(side) <= rounding, 0, side) for side in sides)
+    return Region(None, None, constraints.jacobian, low, high)
 
 
 def find_step(
-    basis: Basis,
-    region: Region,
-    x: Array,
-    gradient: Array,
-    jacobian: Array,
-    room: tuple[Array, Array],
-    lengths: Array,
-    is_needed: Array,
+    basis: Basis, region: Region, x: Array, slopes: Array, tangents: Any, is_needed: Any = True
 ) -> Step:
-    """Minimise the model with `jacobian @ step` within `room`. `region` must be `complete`."""
-    size, count, z = x.size, len(jacobian), x / lengths
-    rows, levels = jnp.concatenate([region.rows, jacobian]), dot(region.rows, x)
-    low = jnp.concatenate([region.row_lower - levels, room[0]])
-    high = jnp.concatenate([region.row_upper - levels, room[1]])
-    box = region.lower / lengths, region.upper / lengths
-    around = Room.of(Region(box[0] - z, box[1] - z, rows * lengths, low, high), x)
-    is_curved = jnp.arange(around.low.size) >= around.low.size - count
-    around = around._replace(origin_sizes=around.sizes(z))
+    """Minimise the model whose gradient has the coordinates `slopes`. `tangents` may be None."""
+    region, size = complete(region, x), x.size
+    levels = dot(region.rows, x)
+    rows: Any = region.rows, region.row_lower - levels, region.row_upper - levels
+    if tangents is not None:
+        rows = [jnp.concatenate(pair) for pair in zip(rows, tangents[2:])]
+    around = Room.of(Region(region.lower - x, region.upper - x, *rows if len(rows[0]) else ()), x)
+    is_nonlinear = jnp.arange(around.low.size) >= around.low.size - len(rows[0]) + len(region.rows)
+    around = around._replace(origin_sizes=around.sizes(x))
     snapped = around.snapped(mends=True)
     around = around._replace(
-        low=jnp.where(is_curved, around.low, snapped.low),
-        high=jnp.where(is_curved, around.high, snapped.high),
+        low=jnp.where(is_nonlinear, around.low, snapped.low),
+        high=jnp.where(is_nonlinear, around.high, snapped.high),
         # So that the projection mends every violation that a success may not have.
-        origin_sizes=jnp.where(is_curved, 0.5, 1) * around.origin_sizes,
+        origin_sizes=jnp.where(is_nonlinear, 0.5, 1) * around.origin_sizes,
     )
-    projection = project(basis, around, gradient * lengths, is_needed)
+    projection = project(basis, around, slopes, is_needed, slopes)
 
-    basis, values = projection.basis, around.values(z)[size:]
+    basis, values = projection.basis, around.values(x)[size:]
     from_zero = around._replace(
-        low=jnp.concatenate([box[0], around.low[size:] + values]),
-        high=jnp.concatenate([box[1], around.high[size:] + values]),
+        low=jnp.concatenate([region.lower, around.low[size:] + values]),
+        high=jnp.concatenate([region.upper, around.high[size:] + values]),
     )
-    target, is_solved = feasibility.land(projection, z, from_zero)
-    limits = around.held_limits(basis)
+    target, is_solved = feasibility.land(projection, x, from_zero)
+    limits, count = around.held_limits(basis), size + len(rows[0])
     coordinates = jnp.where(basis.held, dot(limits, basis.dual), -projection.gradient)
-    multipliers = around.per_constraint(basis, projection.multipliers) / around.scales
-    on_rows = multipliers[size:]
-    slopes = gradient + dot(on_rows, rows)
-    # A bound takes up the whole slope at x, which the model's own multiplier may be far below.
-    is_held = jnp.sign(multipliers[:size]) * slopes < 0
-    multipliers = jnp.concatenate([jnp.where(is_held, -slopes, 0), on_rows])
-    units = around.scales * jnp.concatenate([lengths, jnp.ones_like(on_rows)])
-    in_units = lambda by_slot: jnp.abs(around.per_constraint(basis, by_slot)) * units
-    # What the step does to meet a held limit is counted as slack, and not again as a promise.
-    rounding = 4 * rounding_level(x) * around.sizes(z)[basis.constraint]
-    free = jnp.where(basis.held, 0, coordinates)
-    balance = Balance(
-        gradient=gradient,
-        rows=rows,
-        multipliers=on_rows,
-        is_held=is_held,
-        slack_gain=dot(jnp.abs(multipliers), in_units(jnp.maximum(jnp.abs(limits) - rounding, 0))),
-        promise=dot(free, free),
-    )
-    # As in a projected gradient, a limit holds back no more than its distance lets through.
-    sizes = jnp.concatenate([jnp.ones_like(x), jnp.max(jnp.abs(rows), axis=1)])
-    unmet = jnp.minimum(jnp.abs(multipliers) * sizes, safe_divide(in_units(limits), sizes))
-    # A curve has another normal at the next point.
-    stale = basis.held & (is_curved[basis.constraint] | (limits != 0))
+    # A nonlinear constraint has another normal at the next point.
+    stale = basis.held & (is_nonlinear[basis.constraint] | (limits != 0))
     return Step(
         basis=basis._replace(stale=stale),
         is_solved=is_solved,
-        target=jnp.where(is_solved, target * lengths, x),
+        target=jnp.where(is_solved, target, x),
         coordinates=coordinates,
         slope=dot(projection.gradient, coordinates),
-        multipliers=multipliers,
-        scales=around.scales[-count:],
-        balance=balance,
-        optimality=jnp.maximum(max_abs(balance.slopes), max_abs(unmet)),
+        slack_gain=dot(jnp.abs(projection.multipliers), jnp.abs(limits)),
+        multipliers=(around.per_constraint(basis, projection.multipliers) / around.scales)[:count],
+        is_active=around.per_constraint(basis, basis.side)[:count] != 0,
+        scales=around.scales[:count],
     )
+
+
+def lagrangian_gradient(gradient: Array, region: Region, row_multipliers: Any) -> Array:
+    """Without the forces of the bounds."""
+    return gradient + dot(row_multipliers, region.rows) if region.has_rows else gradient
+
+
+def kkt_error(x: Array, gradient: Array, region: Region, row_multipliers: Any) -> Array:
+    """The largest entry of the projected gradient, given the rows' multipliers."""
+    error = max_abs(region.box_gradient(x, lagrangian_gradient(gradient, region, row_multipliers)))
+    if not region.has_rows:
+        return error
+    # As with a bound, a row holds back no more than its distance lets through.
+    limits = jnp.where(row_multipliers > 0, region.row_upper, region.row_lower)
+    rounding = 4 * rounding_level(x) * dot(jnp.abs(region.rows), jnp.abs(x))
+    gaps = jnp.maximum(jnp.abs(limits - dot(region.rows, x)) - rounding, 0)
+    sizes = jnp.max(jnp.abs(region.rows), axis=1)
+    unmet = jnp.minimum(jnp.abs(row_multipliers) * sizes, safe_divide(gaps, sizes))
+    return jnp.maximum(error, max_abs(unmet))
 
 
 def shorten_to_fit(region: Region, x: Array, move: Array) -> Array:
     """The largest share of `move`, up to all, that stays within the bounds and the linear rows."""
+    region = complete(region, x)
     values = jnp.concatenate([x, dot(region.rows, x)])
     rates = jnp.concatenate([move, dot(region.rows, move)])
     lower = jnp.concatenate([region.lower, region.row_lower])

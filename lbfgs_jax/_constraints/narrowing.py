@@ -1,4 +1,4 @@
-"""Parts of a region: one of its faces, and its inside."""
+"""The inside of a region."""
 
 from typing import Any
 
@@ -7,18 +7,6 @@ from jax import Array
 
 from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._linalg.vectors import dot
-
-INSETS = 1e-2, 1e-4, 1e-6  # of a variable's size, by which a start may be moved off its limits
-
-
-def face(region: Region, x: Array, held_bounds: Array, held_rows: Array) -> Region:
-    """The region with the held constraints made equalities through `x`."""
-    if region.has_bounds:
-        lower, upper = (jnp.where(held_bounds, x, side) for side in region[:2])
-        region = region._replace(lower=lower, upper=upper)
-    values = jnp.clip(dot(region.rows, x), region.row_lower, region.row_upper)
-    lower, upper = (jnp.where(held_rows, values, side) for side in region[3:])
-    return region._replace(row_lower=lower, row_upper=upper)
 
 
 def inset(region: Region, sizes: Array, share: Any) -> Region:

@@ -38,7 +38,7 @@ class NonlinearConstraint:
     upper: Any = None
 
 
-class Curve(NamedTuple):
+class ConstraintSpec(NamedTuple):
     """One nonlinear constraint, however it was spelled."""
 
     label: str
@@ -59,18 +59,16 @@ def is_nonlinear(constraint: Any) -> bool:
     return isinstance(constraint, Mapping) or hasattr(constraint, "fun")
 
 
-def read_curves(constraints: Any) -> list[Curve]:
+def read_nonlinear(constraints: Any) -> list[ConstraintSpec]:
     """The nonlinear ones among `constraints`."""
-    is_listed, curves = isinstance(constraints, list | tuple), []
+    is_listed, specs = isinstance(constraints, list | tuple), []
     for place, constraint in enumerate(list_constraints(constraints)):
         if is_nonlinear(constraint):
-            curves.append(
-                _read(constraint, f"constraints[{place}]" if is_listed else "constraints")
-            )
-    return curves
+            specs.append(_read(constraint, f"constraints[{place}]" if is_listed else "constraints"))
+    return specs
 
 
-def _read(given: Any, label: str) -> Curve:
+def _read(given: Any, label: str) -> ConstraintSpec:
     if isinstance(given, Mapping):
         if "type" not in given or "fun" not in given:
             raise ValueError(f"`{label}` is a dictionary, and needs the keys 'type' and 'fun'.")
@@ -90,7 +88,7 @@ def _read(given: Any, label: str) -> Curve:
     sides = as_real(lower, -np.inf, label), as_real(upper, np.inf, label)
     if any(not is_traced(side) and np.isnan(side).any() for side in sides):
         raise ValueError(f"`{label}` has a NaN limit. Use None or infinity for no limit.")
-    return Curve(label, fun, jac, args, *sides)
+    return ConstraintSpec(label, fun, jac, args, *sides)
 
 
 def _read_args(args: Any, fun: Any) -> tuple[Any, ...]:
@@ -122,10 +120,12 @@ def check_values(values: Any, label: str) -> Array:
     return array
 
 
-def fit_limits(curve: Curve, shape: tuple[int, ...], batch: int | None) -> list[tuple[Any, bool]]:
+def fit_limits(
+    spec: ConstraintSpec, shape: tuple[int, ...], batch: int | None
+) -> list[tuple[Any, bool]]:
     """Both limits, each with whether it leads with a batch axis."""
     fitted = []
-    for side in (curve.lower, curve.upper):
+    for side in (spec.lower, spec.upper):
         given = side.shape
         if not shape and side.ndim and side.shape[-1] == 1:  # a scalar is also a row of one
             side = side[..., 0]
@@ -133,23 +133,23 @@ def fit_limits(curve: Curve, shape: tuple[int, ...], batch: int | None) -> list[
         fits = all(have in (1, want) for have, want in zip(side.shape[::-1], target[::-1]))
         if side.ndim > len(target) or not fits:
             raise ValueError(
-                f"`{curve.label}` has a limit of shape {given}, which does not broadcast to "
+                f"`{spec.label}` has a limit of shape {given}, which does not broadcast to "
                 f"{target}: its `fun` returns shape {shape}."
             )
         has_axis = side.ndim > len(shape)
         fitted.append((side[0], False) if has_axis and len(side) != batch else (side, has_axis))
     (lower, _), (upper, _) = fitted
     if not is_traced((lower, upper)) and np.any(np.asarray(lower) > np.asarray(upper)):
-        raise ValueError(f"`{curve.label}` has a lower limit above its upper limit.")
+        raise ValueError(f"`{spec.label}` has a lower limit above its upper limit.")
     return fitted
 
 
-def order_rows(constraints: Any, linear: list[int], curved: list[int]) -> np.ndarray | None:
+def order_rows(constraints: Any, linear: list[int], nonlinear: list[int]) -> np.ndarray | None:
     """Where each row of the caller's lies, if the solver's order of linear ones first differs.
 
-    `linear` and `curved` count the rows of each constraint of that kind.
+    `linear` and `nonlinear` count the rows of each constraint of that kind.
     """
-    starts = np.cumsum([0, *linear, *curved])
+    starts = np.cumsum([0, *linear, *nonlinear])
     spans = [np.arange(a, b) for a, b in zip(starts, starts[1:])]
     kinds = iter(spans[: len(linear)]), iter(spans[len(linear) :])
     order = np.concatenate([next(kinds[is_nonlinear(c)]) for c in list_constraints(constraints)])

@@ -12,7 +12,7 @@ ends in one pass; and every pass computes the step and the multipliers afresh fr
 factors, so that rounding errors do not add up.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -60,10 +60,13 @@ class _Pass(NamedTuple):
     residuals: Array  # of each slot's constraint
 
 
-def project(basis: Basis, room: Room, gradient: Array, is_needed: ArrayLike = True) -> Projection:
+def project(
+    basis: Basis, room: Room, gradient: Array, is_needed: ArrayLike = True, slopes: Any = None
+) -> Projection:
     """Minimise the model of `gradient` and the metric of `basis` within `room`.
 
     Under `vmap` both sides of a branch run, and a lane where it `is_needed` sets the passes.
+    `slopes` may stand in for the gradient, in the coordinates of `basis`.
     """
     unlimited = basis.held & ~jnp.isfinite(room.held_limits(basis))
     basis = basis._replace(stale=basis.stale | unlimited)
@@ -73,8 +76,9 @@ def project(basis: Basis, room: Room, gradient: Array, is_needed: ArrayLike = Tr
     diagonal = dot(jnp.ones_like(gradient), basis.factor * basis.factor)
     reach = jnp.sqrt(jnp.concatenate([diagonal, dot(room.rows * room.rows, diagonal)]))
     zeros, no = jnp.zeros_like(gradient), jnp.array(False)
+    slopes = dot(basis.factor, gradient) if slopes is None else slopes
     start = _Progress(
-        best=Projection(basis, zeros, zeros, dot(basis.factor, gradient), solved=no),
+        best=Projection(basis, zeros, zeros, slopes, solved=no),
         entering=jnp.int32(0),
         entering_side=jnp.zeros((), gradient.dtype),
         excused=jnp.zeros(room.low.size, bool),

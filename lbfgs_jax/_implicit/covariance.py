@@ -11,16 +11,17 @@ from jax import Array
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.groups import in_groups
 from lbfgs_jax._constraints.balance import balanced_scales
-from lbfgs_jax._implicit.active import find_face, find_fixed
 from lbfgs_jax._implicit.dense import solve_dense
 from lbfgs_jax._implicit.system import Parts, Solution
 from lbfgs_jax._implicit.tangent import find_gradient, with_tangents
 from lbfgs_jax._linalg.cholesky import diagonal
 from lbfgs_jax._linalg.roots import Root, invert
 from lbfgs_jax._linalg.vectors import dot, product, safe_divide
+from lbfgs_jax._optimality.active_set import find_face, find_fixed
+from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._result import Result
-from lbfgs_jax._solver.run import Plan, Problem, Run
+from lbfgs_jax._solver.run import Plan, Problem
 
 _MOST_WORK_BYTES, _MOST_RESULT_BYTES = 2 * 2**30, 8 * 2**30
 _SQUARE_COPIES, _JACOBIAN_COPIES = 16, 4  # alive at once, for one problem
@@ -45,14 +46,15 @@ def check_size(layout: Layout, problems: int, residuals: int = 0, reported: int 
 
 @dataclasses.dataclass(frozen=True)
 class FromModel:
-    """A `Plan.annotate`: Levenberg-Marquardt already holds J'J at its iterate."""
+    """A `Plan.annotate`: each evaluation of Levenberg-Marquardt's brings J'J."""
 
     is_absolute: bool
 
-    def __call__(self, plan: Plan, run: Run, problem: Problem, result: Result) -> Result:
+    def __call__(self, plan: Plan, here: Evaluation, problem: Problem, result: Result) -> Result:
         objective: Any = plan.objective
-        root, count = run.units.to_root(run.state.method.root), objective.count_kept(run.overrides)
-        return _of_fit(plan, problem, result, root, None if self.is_absolute else count)
+        count = None if self.is_absolute else objective.count_kept(plan.prepare(problem).data)
+        assert here.root is not None
+        return _of_fit(plan, problem, result, here.root, count)
 
 
 def add_to_batch(kind: str, plan: Plan, batch: Batch, problem: Problem, results: Result) -> Result:
@@ -66,7 +68,9 @@ def add_to_batch(kind: str, plan: Plan, batch: Batch, problem: Problem, results:
             squares: Any = plan.objective
             x = plan.machine.layout.flatten(result.x)
             root, count = (
-                squares.with_root(x, problem.data, True)[3],
+                squares.with_root(
+                    x, problem.data, True, problem.limits.region(plan.machine.layout)[:2]
+                )[3],
                 squares.count_kept(problem.data),
             )
             result = _of_fit(plan, problem, result, root, count if kind == "relative" else None)
@@ -97,6 +101,16 @@ def _of_hessian(plan: Plan, problem: Problem, result: Result) -> Result:
 def _of_fit(plan: Plan, problem: Problem, result: Result, root: Root, count: Any) -> Result:
     """The inverse of J'J, times the residual variance if the `count` of residuals is given."""
     at, eps = _solution(plan, problem, result), plan.machine.resolution
+    # A variable that moves the residuals by less than the others' rounding has no column at all.
+    terms = root.norms * jnp.maximum(
+        jnp.abs(at.x), jnp.abs(plan.machine.layout.flatten(problem.x0))
+    )
+    is_idle = (
+        (terms > 0)
+        & (terms < eps * jnp.max(terms))
+        & (2 * result.fun < (eps * jnp.max(terms)) ** 2 * _INVOLVED**2)
+    )
+    root = root._replace(factor=jnp.where(is_idle[:, None], 0, root.factor))
     scales = safe_divide(1.0, root.norms)
     free = ~find_fixed(at, scales)
     rows, directions = jnp.where(free[:, None], root.factor, 0), None

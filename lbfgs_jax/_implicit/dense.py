@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._constraints.balance import balanced_scales
-from lbfgs_jax._implicit.active import Face, find_face, find_fixed
 from lbfgs_jax._implicit.reduced import Reduced
 from lbfgs_jax._implicit.system import Answer, Gradient, Parts, Solution, nearby
 from lbfgs_jax._linalg.cholesky import diagonal
 from lbfgs_jax._linalg.vectors import dot, epsilon
+from lbfgs_jax._optimality.active_set import Face, find_face, find_fixed
 
 MOST_COLUMNS = 64  # of a Hessian that are formed at once
 _PASSES = 3  # of iterative refinement, which takes the factor's ridge out again

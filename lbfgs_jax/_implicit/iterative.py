@@ -1,13 +1,12 @@
 """The system of a derivative, solved by conjugate gradients on Hessian-vector products."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._implicit.active import find_fixed
-from lbfgs_jax._implicit.conjugate_gradients import Operator, conjugate_gradients
 from lbfgs_jax._implicit.system import (
     Answer,
     Gradient,
@@ -18,13 +17,21 @@ from lbfgs_jax._implicit.system import (
     passing_curvature,
 )
 from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs_or_nan, norm, safe_divide, scatter
+from lbfgs_jax._optimality.active_set import find_fixed
+from lbfgs_jax._optimality.krylov import conjugate_gradients, equilibrate
+from lbfgs_jax._optimality.oracle import Product
 
-_PROBES = 4  # products that estimate the sizes of the Hessian's rows
-_SWEEPS = 8  # each halves the decades between the variables' scales
-# Rows between these multiples of the typical size may differ by the probes' chance alone.
-_LEAST_EVEN, _MOST_EVEN = 1 / 32, 4
+# Rounding costs a badly conditioned system many more iterations than it has variables.
+_ITERATIONS_PER_VARIABLE, _MOST_ITERATIONS = 100, 50_000
 _SOFT = 0.25  # a curvature below this power of epsilon may be there only because `x` is inexact
 _ROUGH = 1e-2  # the tolerance of the solves that find out
+
+
+class _Solved(NamedTuple):
+    solution: Array
+    residual: Array  # these two are largest entries, over the target's
+    gain: Array  # of the solution
+    least_curvature: Array  # along any direction that was tried
 
 
 def solve_iteratively(
@@ -33,12 +40,12 @@ def solve_iteratively(
     """For a problem without rows."""
     hessian = jax.linearize(lambda x: gradient(x, at.data), at.x)[1]
     is_on_bound = find_fixed(at, jnp.zeros_like(at.x)) & _is_at_a_bound(at)
-    scales = _find_scales(hessian, ~is_on_bound, at.x)
+    scales = equilibrate(lax.while_loop, hessian, (~is_on_bound).astype(at.x.dtype))[0]
     fixed = is_on_bound | find_fixed(at, scales)
     is_idle, scales = ~fixed & (scales == 0), jnp.where(fixed, 0, scales)
     scaled = lambda vector: jnp.where(scales == 0, 0, scales * vector)
     operator = jax.jit(lambda vector: scaled(hessian(scaled(vector))))
-    solve = functools.partial(conjugate_gradients, operator)
+    solve = functools.partial(_solve, operator)
     rounding, allowed = epsilon(at.x), allowed_error(at.x)
 
     forces, pinned = right_side.x, jnp.zeros_like(at.x)
@@ -53,7 +60,7 @@ def solve_iteratively(
 
     softest, is_soft = solved.solution, solved.gain > rounding**-_SOFT
     if is_forward:  # what the Hessian does not determine of a known answer does not come back
-        known = jnp.where(scales == 0, 0, scatter(z.size, _PROBES, z.dtype))
+        known = jnp.where(scales == 0, 0, scatter(z.size, 4, z.dtype))
         found = solve(operator(known), tolerance)
         is_loose = jnp.abs(found.solution - known) > allowed
         is_soft = (found.least_curvature < rounding**_SOFT) & ~jnp.any(is_loose)
@@ -80,24 +87,14 @@ def _is_at_a_bound(at: Solution) -> Array:
     return (at.x == at.region.lower) | (at.x == at.region.upper)
 
 
-def _find_scales(hessian: Operator, free: Array, x: Array) -> Array:
-    """Scales that bring the free rows of the Hessian to size 1; zero for the rest, and for zeros.
-
-    This is Ruiz's equilibration, with the rows' sizes estimated from products with fixed probes.
-    """
-
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        scales, count, _ = carry
-        add = lambda seed, total: total + jnp.abs(hessian(scales * scatter(x.size, seed, x.dtype)))
-        sizes = scales * lax.fori_loop(0, _PROBES, add, jnp.zeros_like(x)) / _PROBES
-        counts = (scales != 0) & (sizes != 0)
-        sizes = jnp.where(counts, sizes, 1)
-        typical = jnp.exp(jnp.sum(jnp.log(sizes)) / jnp.maximum(jnp.sum(counts), 1))
-        is_uneven = counts & ((sizes < _LEAST_EVEN * typical) | (sizes > _MOST_EVEN * typical))
-        # Variables that are alike keep one scale, since noise in it would cost iterations.
-        is_done = (count == 0) & ~jnp.any(is_uneven)
-        scales = jnp.where(counts, scales * lax.rsqrt(jnp.where(is_done, typical, sizes)), 0)
-        return scales, count + 1, is_done
-
-    start = free.astype(x.dtype), jnp.int32(0), jnp.asarray(False)
-    return lax.while_loop(lambda carry: ~carry[2] & (carry[1] < _SWEEPS), sweep, start)[0]
+def _solve(operator: Product, target: Array, tolerance: float) -> _Solved:
+    """For an operator of size 1. It stops at a direction with no curvature to speak of."""
+    size = max_abs_or_nan(target)
+    target = target / jnp.where(size > 0, size, 1)  # so that no square underflows
+    most = min(_ITERATIONS_PER_VARIABLE * target.size, _MOST_ITERATIONS)
+    goes_on = lambda state: (max_abs_or_nan(state.residual) > tolerance) & (state.iterations < most)
+    last = conjugate_gradients(lax.while_loop, operator, target, goes_on, epsilon(target))
+    # The recurrence can report a small residual that the solution does not have.
+    residual = max_abs_or_nan(target - operator(last.solution))
+    least = jnp.where(last.iterations > 0, last.least, 1)
+    return _Solved(last.solution * size, residual, max_abs_or_nan(last.solution), least)

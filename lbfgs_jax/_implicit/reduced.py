@@ -1,14 +1,14 @@
-"""The Hessian along the directions that move no held limit, factorised, and what it determines."""
+"""What the reduced Hessian determines of a derivative, and how accurately."""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._implicit.system import allowed_error, passing_curvature
 from lbfgs_jax._linalg.cholesky import diagonal
 from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs_or_nan, scatter
+from lbfgs_jax._optimality.reduced_hessian import factorise_reduced
 
 _RIDGE = 4  # times the error of a curvature: lets a singular Hessian be factorised
 _PROBES = 3  # one might happen to miss a singular direction
@@ -20,23 +20,16 @@ class Reduced(NamedTuple):
     directions: Array | None  # as columns; None stands for the variables themselves
     scales: Array  # give each direction terms of size 1; zero for one that is flat or not in use
     is_flat: Array
-    factor: Array  # by Cholesky, with the ridge
+    factor: Array  # the inverse of Cholesky's, with the ridge
     probes: Array  # as columns, each through the inverse twice: what grew has little curvature
     error: Any  # of a curvature
 
     @classmethod
     def of(cls, matrix: Array, in_use: Array, directions: Array | None) -> "Reduced":
-        # The size of its terms, not the curvature itself, which may be all that rounding left.
-        terms = jnp.abs(diagonal(matrix))
-        if directions is not None:
-            in_use &= diagonal(directions) != 0
-            terms = jnp.sum(jnp.abs(directions) * dot(jnp.abs(matrix), jnp.abs(directions)), axis=0)
-            matrix = dot(directions.T, dot(matrix, directions))
-        is_curved = in_use & (terms != 0)
-        scales = jnp.where(is_curved, lax.rsqrt(jnp.where(is_curved, terms, 1)), 0)
+        in_use &= directions is None or diagonal(directions) != 0
         error = len(matrix) ** 0.5 * epsilon(matrix)
-        ridge = jnp.diag(jnp.where(is_curved, _RIDGE * error, jnp.ones_like(scales)))
-        factor = jax.scipy.linalg.cho_factor(scales[:, None] * matrix * scales + ridge)[0]
+        scales, factor, _ = factorise_reduced(matrix, in_use, directions, 0, _RIDGE * error)
+        is_curved = scales != 0
         probes = scatter(scales.size * _PROBES, 0, scales.dtype).reshape(-1, _PROBES)
         probes = _divide(factor, _divide(factor, jnp.where(is_curved[:, None], probes, 0)))
         return cls(directions, scales, in_use & ~is_curved, factor, probes, error)
@@ -83,7 +76,7 @@ class Reduced(NamedTuple):
 
 
 def _divide(factor: Array, vector: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((factor, False), vector)
+    return dot(factor.T, dot(factor, vector))
 
 
 def _along(directions: Array | None, forces: Array) -> Array:

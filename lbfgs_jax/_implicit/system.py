@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._constraints.room import rounding_level
 from lbfgs_jax._linalg.vectors import dot, epsilon, safe_divide, scatter
+from lbfgs_jax._optimality.active_set import Solution, faces_upper
 
 Gradient = Callable[[Array, Any], Array]  # of `x` and the data
 
@@ -29,17 +29,6 @@ class Parts(NamedTuple):
     x: Any
     bounds: Any
     rows: Any
-
-
-class Solution(NamedTuple):
-    """The point at which the system is set up."""
-
-    x: Array
-    grad: Array
-    data: Any
-    region: Region
-    bound_multipliers: Any
-    row_multipliers: Any
 
 
 class Answer(NamedTuple):
@@ -58,11 +47,6 @@ def allowed_error(like: Array) -> float:
 def passing_curvature(curvature: Array, further: Array) -> Array:
     """`curvature` if it is all but gone a Newton step `further` on, and otherwise 0."""
     return jnp.where(further < _LASTING * curvature, curvature, 0)
-
-
-def faces_upper(values: Array, multipliers: Array, lower: Array, upper: Array) -> Array:
-    """Which of its limits a constraint may hold: its multiplier's, or else the nearer one."""
-    return jnp.where(multipliers == 0, upper - values < values - lower, multipliers > 0)
 
 
 def gaps(values: Array, multipliers: Array, lower: Array, upper: Array) -> Array:

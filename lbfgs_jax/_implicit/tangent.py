@@ -18,7 +18,7 @@ from lbfgs_jax._implicit.motion import Motion
 from lbfgs_jax._implicit.one_mode import in_either_mode
 from lbfgs_jax._implicit.system import Gradient, Parts, Solution, gaps
 from lbfgs_jax._linalg.vectors import dot, epsilon
-from lbfgs_jax._problem.curves import Curves
+from lbfgs_jax._problem.evaluation import ConstraintValues
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._result import Multipliers
 from lbfgs_jax._tracing import select
@@ -87,13 +87,13 @@ def find_gradient(
         slopes = evaluate(x + offset, data)[1]
         if multipliers is None:
             return slopes
-        return slopes + dot(multipliers, find_curves(objective, x, data).jacobian)
+        return slopes + dot(multipliers, evaluate_constraints(objective, x, data).jacobian)
 
-    curved = row_multipliers[-objective.constraint.count :] if objective.constraint else None
-    return gradient, x, (data, offset, curved)
+    nonlinear = row_multipliers[-objective.constraint.count :] if objective.constraint else None
+    return gradient, x, (data, offset, nonlinear)
 
 
-def find_curves(objective: Objective, x: Array, data: Any) -> Curves:
+def evaluate_constraints(objective: Objective, x: Array, data: Any) -> ConstraintValues:
     traced = objective.constraint.traced
     return in_either_mode(objective.constraint, traced.program, traced.is_forward_only)(x, data)
 
@@ -102,7 +102,7 @@ def with_tangents(objective: Objective, region: Region, x: Array, data: Any) -> 
     """The region with nonlinear constraints as the rows that they are at `x`."""
     if objective.constraint is None:
         return region
-    return linearise(region, x, find_curves(objective, x, data))
+    return linearise(region, x, evaluate_constraints(objective, x, data))
 
 
 def _in_either_mode(objective: Objective) -> Callable[..., Any]:

@@ -24,7 +24,7 @@ class Differences:
         self._lower, self._upper = lower, upper
         self._absolute_step = _read_step("eps", absolute_step, lower.shape)
         self._relative_step = _read_step("finite_diff_rel_step", relative_step, lower.shape)
-        self._adapts = absolute_step is None and relative_step is None
+        self.adapts = absolute_step is None and relative_step is None
         self._floors, self._caps = np.ones_like(lower), np.full_like(lower, np.inf)  # on the sizes
         self._was_seen = np.zeros(lower.shape, bool)
         self._gradients = 0
@@ -39,7 +39,7 @@ class Differences:
         self._begin(x)
         grad = np.zeros_like(x)
         for i in np.flatnonzero(self._lower < self._upper).tolist():
-            most = int(min(_MOST_RETRIES, spare // 2)) if self._adapts else 0
+            most = int(min(_MOST_RETRIES, spare // 2)) if self.adapts else 0
             grad[i], retries = self._slope(fun, x, i, value, most)
             spare -= 2 * retries
         return grad
@@ -66,7 +66,7 @@ class Differences:
         return columns.T
 
     def _begin(self, x: np.ndarray) -> None:
-        if self._gradients == 0 and self._adapts:
+        if self._gradients == 0 and self.adapts:
             self._floors = np.where(x == 0, 1, np.minimum(np.abs(x), 1))
         self._gradients += 1
 

@@ -6,19 +6,19 @@ import jax
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lbfgs_jax._frames.protocol import Method
+from lbfgs_jax._constraints.scaling import Scaling
+from lbfgs_jax._globalisation.protocol import Method
 from lbfgs_jax._interop.host import on_the_host
 from lbfgs_jax._solver.run import compiled
-from lbfgs_jax._solver.units import Units
 
 
 class InverseHessian(LinearOperator):
     """Like L-BFGS-B's: a symmetric operator with `todense`. It is zero for a fixed variable."""
 
-    def __init__(self, method: Method, memory: Any, units: Units, is_free: np.ndarray) -> None:
+    def __init__(self, method: Method, memory: Any, scaling: Scaling, is_free: np.ndarray) -> None:
         super().__init__(np.float64, (is_free.size, is_free.size))
         self._method, self._is_free = method, is_free
-        self._arrays = jax.device_get((memory, units))
+        self._arrays = jax.device_get((memory, scaling))
 
     def _matvec(self, vector: np.ndarray) -> np.ndarray:
         image, free = np.zeros(self.shape[0]), np.asarray(vector, float).ravel()[self._is_free]
@@ -33,5 +33,5 @@ class InverseHessian(LinearOperator):
         return self.matmat(np.eye(self.shape[0]))
 
 
-def _apply(method: Method, memory: Any, units: Units, vector: jax.Array) -> jax.Array:
-    return units.apply_inverse_hessian(lambda v: method.inverse_hessian(memory, v), vector)
+def _apply(method: Method, memory: Any, scaling: Scaling, vector: jax.Array) -> jax.Array:
+    return scaling.factor * method.inverse_hessian(memory, scaling.factor * vector)

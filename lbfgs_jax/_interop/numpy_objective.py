@@ -37,6 +37,10 @@ class NumpyObjective:
         """How many more values with their gradients the budget of calls allows."""
         return float(np.floor((self._most_calls - self.calls) / self.calls_per_point))
 
+    def hold_steps(self) -> None:
+        """From now on each gradient takes the same calls, and has the same error."""
+        self._differences.adapts = False
+
     def value(self, x: np.ndarray) -> np.ndarray:
         self.calls += 1
         output = self._fun(self._expand(x), *self._args)

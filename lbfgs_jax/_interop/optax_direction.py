@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from lbfgs_jax._checks import check_flag
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.line_search import Lesson, LineSearchMethod
-from lbfgs_jax._frames.protocol import Method
+from lbfgs_jax._globalisation.line_search import Lesson, LineSearchMethod
+from lbfgs_jax._globalisation.protocol import Method
 from lbfgs_jax._interop import loss
 from lbfgs_jax._interop.optax_step import restore
 from lbfgs_jax._interop.parameters import is_empty, like_params, split_params
@@ -22,7 +22,7 @@ from lbfgs_jax._problem.carried import read_free
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._problem.snapshot import copy_limits
-from lbfgs_jax._solver.choice import METHODS, choose_method, with_memory
+from lbfgs_jax._solver.choice import METHODS, check_is_first_order, choose_method, with_memory
 from lbfgs_jax._solver.run import call_compiled
 from lbfgs_jax._tracing import is_traced
 
@@ -67,6 +67,7 @@ def scale_by(
         >>> bool(jnp.abs(w).max() < 1e-5)
         True
     """
+    check_is_first_order(method, "`scale_by`")
     check_flag("scale_init_precond", scale_init_precond)
     if memory_size is not None:
         method = with_memory(method, memory_size, "memory_size")

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from lbfgs_jax._constraints.limits import Bounds, Limits
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.protocol import Method
+from lbfgs_jax._globalisation.protocol import Method
 from lbfgs_jax._interop import loss
 from lbfgs_jax._interop.parameters import find_frozen, is_empty, like_params, split_params
 from lbfgs_jax._linalg.vectors import epsilon
@@ -20,7 +20,7 @@ from lbfgs_jax._problem.carried import read_free
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.objective import read_value
 from lbfgs_jax._problem.snapshot import copy_limits
-from lbfgs_jax._solver.choice import with_memory
+from lbfgs_jax._solver.choice import check_is_first_order, with_memory
 from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.run import Plan, Problem, call_compiled
@@ -80,6 +80,7 @@ def as_optax(
         >>> w.tolist()
         [1.0, 1.0]
     """
+    check_is_first_order(method, "`as_optax`")
     if bounds is not None and method == "lbfgs":
         method = "lbfgsb"
     if memory_size is not None:

@@ -15,11 +15,11 @@ import jax
 import numpy as np
 
 from lbfgs_jax._checks import check_choice
-from lbfgs_jax._constraints.limits import Bounds, Limits, count_rows
-from lbfgs_jax._constraints.nonlinear import order_rows, read_curves
-from lbfgs_jax._frames.protocol import Method
+from lbfgs_jax._constraints.limits import Bounds, count_rows
+from lbfgs_jax._constraints.nonlinear import order_rows, read_nonlinear
+from lbfgs_jax._globalisation.protocol import Method
 from lbfgs_jax._interop.differences import Differences
-from lbfgs_jax._interop.host import drive, on_the_host
+from lbfgs_jax._interop.host import Host, on_the_host
 from lbfgs_jax._interop.numpy_constraints import NumpyConstraints
 from lbfgs_jax._interop.numpy_objective import NumpyObjective
 from lbfgs_jax._problem.carried import Carried, split_start
@@ -28,15 +28,12 @@ from lbfgs_jax._problem.objective import read_args
 from lbfgs_jax._problem.snapshot import copy_limits
 from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.choice import with_memory
-from lbfgs_jax._solver.guard.guard import Guard
-from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.rejoin import rejoin
 from lbfgs_jax._solver.tolerances import Tolerances, last_success, read_tolerances
 
 # Differences are too rough for the usual default, so they get L-BFGS-B's.
 _GTOL_OF_DIFFERENCES = 1e-5
-_ERROR_OF_DIFFERENCES = 1e-8  # relative, with room for their bias in a curved valley
 # SciPy's arguments that mean nothing here. They draw a warning, so that old calls still run.
 _UNUSED = ("hess", "hessp", "maxls", "iprint", "workers")
 # L-BFGS-B's codes: 0 is success, and 2 any failure not listed.
@@ -114,31 +111,34 @@ def scipy_method(
     ]
     differences = lambda: Differences(lower, upper, *steps)
     objective = NumpyObjective(fun, jac, args, is_free, expand, differences(), maxfun)
-    curves, curved, order = read_curves(constraints), None, None
-    if curves:
-        curved = NumpyConstraints(
-            curves, args, np.clip(start, lower, upper), is_free, expand, differences
+    specs, nonlinear, order = read_nonlinear(constraints), None, None
+    if specs:
+        nonlinear = NumpyConstraints(
+            specs, args, np.clip(start, lower, upper), is_free, expand, differences
         )
-        order = order_rows(constraints, count_rows(constraints), curved.counts)
-        curved = curved if sum(curved.counts) else None
+        order = order_rows(constraints, count_rows(constraints), nonlinear.counts)
+        nonlinear = nonlinear if sum(nonlinear.counts) else None
     with on_the_host():
-        count = sum(curved.counts) if curved else 0
-        machine = options.set_up(layout, is_stored=False, carried=carried, curves=count)[0]
-        guard = _make_guard(machine, method, maxcor, limits, objective, curved)
+        count = sum(nonlinear.counts) if nonlinear else 0
+        machine = options.set_up(layout, is_stored=False, carried=carried, nonlinear_rows=count)[0]
+        if maxcor is not None:
+            named = machine.method if limits.blocks or nonlinear else method
+            chosen = with_memory(named, maxcor, "maxcor", bool(limits.bounds))
+            machine = dataclasses.replace(machine, method=chosen)
         tolerances = _read_tolerances(objective, tol, gtol, ftol, xtol, maxiter, maxfun)
         limits, tolerances = jax.device_put((copy_limits(limits), tolerances))
 
     observe = report and (lambda x, *others: report(expand(x), *others))
-    result, run = drive(guard, start, limits, tolerances, objective, curved, observe)
+    result, run = Host(machine, limits, tolerances, objective, nonlinear, observe).solve(start)
     with on_the_host():
         result = jax.device_get(rejoin(result, carried, order))
     answer = _translate(result, objective)
-    if objective.uses_differences or (curved and curved.uses_differences):
+    if objective.uses_differences or (nonlinear and nonlinear.uses_differences):
         answer.jac[np.flatnonzero(is_free)[lower == upper]] = np.nan  # no step fits, as in SciPy
-    if guard.machine.method.name != "conjugate_directions":
+    if machine.method.name not in ("conjugate_directions", "newton"):
         from lbfgs_jax._interop.inverse_hessian import InverseHessian
 
-        answer.hess_inv = InverseHessian(guard.machine.method, run.state.method, run.units, is_free)
+        answer.hess_inv = InverseHessian(machine.method, run.state.method, run.scaling, is_free)
     if disp:
         print(result)
     return answer
@@ -146,24 +146,6 @@ def scipy_method(
 
 def _find_free(carried: Carried | None, size: int) -> np.ndarray:
     return np.ones(size, bool) if carried is None else ~carried.parts[0].is_fixed
-
-
-def _make_guard(
-    machine: Machine,
-    method: str | Method,
-    maxcor: int | None,
-    limits: Limits,
-    objective: NumpyObjective,
-    curved: NumpyConstraints | None,
-) -> Guard:
-    chosen: Any = machine.method
-    if maxcor is not None:
-        named = chosen if limits.blocks or curved else method
-        chosen = with_memory(named, maxcor, "maxcor", bool(limits.bounds))
-    if curved and (curved.uses_differences or objective.uses_differences):
-        chosen = dataclasses.replace(chosen, precision=_ERROR_OF_DIFFERENCES / 100)
-    error = _ERROR_OF_DIFFERENCES if objective.uses_differences else 0.0
-    return Guard(dataclasses.replace(machine, method=chosen), error)
 
 
 def _check_others(others: dict[str, Any]) -> None:
@@ -244,6 +226,7 @@ def _translate(result: Result, objective: NumpyObjective) -> Any:
         nit=int(result.nit),
         nfev=objective.calls,
         njev=objective.gradients,
+        nhev=int(result.nhev),
         optimality=float(result.optimality),
     )
     if status == Status.STOPPED:

@@ -79,15 +79,18 @@ def inverse_factor(matrix: Array, least_pivot: Any = 0.0) -> tuple[Array, Array,
     return factorise(matrix, least_pivot, stops=True)[1:]
 
 
-def definite_inverse_factor(matrix: Array, least_pivot: float) -> tuple[Array, Array]:
+def definite_inverse_factor(
+    matrix: Array, least_pivot: float, by_library: bool = False
+) -> tuple[Array, Array]:
     """The first two results of `inverse_factor`. Without the second, the first means nothing."""
 
-    def by_library() -> tuple[Array, Array]:
+    def at_once() -> tuple[Array, Array]:
         factor, identity = lax.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
         inverse = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
         return inverse, jnp.all(diagonal(factor) ** 2 > least_pivot)
 
-    return either_form(in_steps=lambda: inverse_factor(matrix, least_pivot)[:2], at_once=by_library)
+    in_steps = at_once if by_library else lambda: inverse_factor(matrix, least_pivot)[:2]
+    return either_form(in_steps=in_steps, at_once=at_once)
 
 
 def diagonal(matrix: Array) -> Array:

@@ -26,14 +26,6 @@ _DAMPINGS, _DAMPINGS_IN_BOX = 5, 10  # to try. A step that is still long is cut.
 _USUAL_PASSES = 4  # in a box
 
 
-class Undamped(NamedTuple):
-    """What the Gauss-Newton step shows of the point, among the variables that start free."""
-
-    gain: Array  # twice the decrease that it predicts
-    softness: Array  # the trace of the inverse of J'J
-    has_full_rank: Array
-
-
 class _Model(NamedTuple):
     root: Root
     grad: Array
@@ -51,9 +43,7 @@ class _Model(NamedTuple):
         factor = self.root.factor
         return self.grad + dot(factor, dot(step, factor)) + damping * self.weights**2 * step
 
-    def on_face(
-        self, free: Array, start: Array | None, damping: Array
-    ) -> tuple[Array, Array, Undamped]:
+    def on_face(self, free: Array, start: Array | None, damping: Array) -> tuple[Array, Array]:
         """The minimiser over the `free` variables, and Newton's next damping for its length."""
 
         def afresh() -> Conjugates:
@@ -68,23 +58,19 @@ class _Model(NamedTuple):
         step = move if start is None else start + move
         reach, pull = self.length(step), jnp.where(free, self.weights**2 * step, 0)
         more = safe_divide((reach / self.radius - 1) * reach**2, dot(pull, inverse.times(pull)))
-        has_full_rank = jnp.all((inverse.weights > 0) | ~free)
-        undamped = Undamped(dot(forces, move), jnp.sum(inverse.variances), has_full_rank)
-        return step, damping + more, undamped
+        return step, damping + more
 
 
 class _Pass(NamedTuple):
     step: Array
     damping: Array
     goes_on: Array
-    undamped: Undamped
 
 
 class _BoxPass(NamedTuple):
     step: Array  # always in the box
     damping: Array
     goes_on: Array
-    undamped: Undamped
     free: Array
     value: Array  # of the damped model, at the last minimiser on a face
     bracket: tuple[Array, Array]  # of the damping
@@ -100,7 +86,7 @@ def predict(factor: Array, grad: Array, step: Array) -> Array:
 
 def solve(
     root: Root, grad: Array, weights: Array, radius: Array, box: Any, least: float
-) -> tuple[Array, Array, Undamped]:
+) -> tuple[Array, Array]:
     """A step with `|weights * step|` about within `radius`, and whether it needed no damping.
 
     `box` is None, or the least and greatest step, and which variables start free. The others start
@@ -109,18 +95,17 @@ def solve(
     """
     model = _Model(root, grad, weights, radius, least)
     zero, no = jnp.zeros_like(radius), jnp.asarray(False)
-    start = _Pass(jnp.zeros_like(grad), zero, no, Undamped(zero, zero, no))
+    start = _Pass(jnp.zeros_like(grad), zero, no)
     end = _without_box(model, start) if box is None else _within_box(model, start, *box)
     cut = jnp.minimum(safe_divide(_SLACK * radius, model.length(end.step), 1.0), 1)
-    return cut * end.step, end.damping == 0, end.undamped
+    return cut * end.step, end.damping == 0
 
 
 def _without_box(model: _Model, start: _Pass) -> _Pass:
     def improve(last: _Pass) -> _Pass:
-        step, damping, undamped = model.on_face(jnp.ones(last.step.size, bool), None, last.damping)
+        step, damping = model.on_face(jnp.ones(last.step.size, bool), None, last.damping)
         is_long = model.length(step) > _SLACK * model.radius
-        undamped = select(last.goes_on, last.undamped, undamped)
-        return _Pass(step, jnp.where(is_long, damping, last.damping), is_long, undamped)
+        return _Pass(step, jnp.where(is_long, damping, last.damping), is_long)
 
     return while_at_most(_DAMPINGS, lambda last: last.goes_on, improve, start)
 
@@ -144,7 +129,7 @@ def _within_box(model: _Model, start: _Pass, below: Array, above: Array, free: A
 
     @jax.jit  # so that it is traced once
     def improve(last: _BoxPass) -> _BoxPass:
-        target, newton, undamped = model.on_face(last.free, last.step, last.damping)
+        target, newton = model.on_face(last.free, last.step, last.damping)
         step, stopped = advance(last.step, target, last.damping)
         is_blocked = jnp.any(stopped)
 
@@ -167,7 +152,6 @@ def _within_box(model: _Model, start: _Pass, below: Array, above: Array, free: A
             step=step,
             damping=jnp.where(retries, damping, last.damping),
             goes_on=~is_solved | retries,
-            undamped=select(last.passes == 0, undamped, last.undamped),
             free=(last.free & ~stopped) | freed,
             value=jnp.where(retries, jnp.inf, jnp.where(is_blocked, last.value, value)),
             bracket=(low, high),

@@ -14,7 +14,7 @@ from jax import Array
 
 from lbfgs_jax._checks import check_dense
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.line_search import LineSearchMethod
+from lbfgs_jax._globalisation.line_search import LineSearchMethod
 from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._matrices.pair import Pair
 

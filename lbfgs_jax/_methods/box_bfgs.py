@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.box_search import GROWTH, BoxSearchMethod, aim
-from lbfgs_jax._frames.protocol import Point, Turn
+from lbfgs_jax._globalisation.box_search import GROWTH, BoxSearchMethod, aim
+from lbfgs_jax._globalisation.protocol import Point, Turn
 from lbfgs_jax._linalg.vectors import dot, epsilon
 from lbfgs_jax._matrices.pair import Pair
 from lbfgs_jax._matrices.swept import Swept, minimise_in_box

@@ -37,9 +37,9 @@ from jax import Array, lax
 from lbfgs_jax._checks import check_share
 from lbfgs_jax._constraints.basis import Basis, euclidean_basis
 from lbfgs_jax._constraints.room import Room
-from lbfgs_jax._frames import armijo
-from lbfgs_jax._frames.feasible import FeasibleMethod, FeasibleState, Segment
-from lbfgs_jax._frames.protocol import Turn
+from lbfgs_jax._globalisation import armijo
+from lbfgs_jax._globalisation.feasible import FeasibleMethod, FeasibleState, Segment
+from lbfgs_jax._globalisation.protocol import Turn
 from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs, norm, safe_divide
 from lbfgs_jax._tracing import select
 

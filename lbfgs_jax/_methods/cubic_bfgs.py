@@ -15,7 +15,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._frames.protocol import Turn
+from lbfgs_jax._globalisation.protocol import Turn
 from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._matrices.pair import Pair
 from lbfgs_jax._methods.bfgs import BFGS

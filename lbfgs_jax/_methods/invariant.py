@@ -25,7 +25,7 @@ from jax import Array
 
 from lbfgs_jax._checks import check_choice, check_memory, check_share
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.line_search import EitherWolfeMethod
+from lbfgs_jax._globalisation.line_search import EitherWolfeMethod
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.vectors import dot, safe_divide
 from lbfgs_jax._matrices import low_rank

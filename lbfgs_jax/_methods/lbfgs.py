@@ -14,7 +14,7 @@ from jax import Array
 
 from lbfgs_jax._checks import check_choice, check_memory
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.line_search import EitherWolfeMethod
+from lbfgs_jax._globalisation.line_search import EitherWolfeMethod
 from lbfgs_jax._matrices.pair import Pair
 from lbfgs_jax._matrices.pairs import Pairs
 

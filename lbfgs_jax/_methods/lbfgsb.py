@@ -26,8 +26,8 @@ from jax import Array, lax
 
 from lbfgs_jax._checks import check_memory
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.box_search import GROWTH, BoxSearchMethod, aim, longest_step
-from lbfgs_jax._frames.protocol import Point
+from lbfgs_jax._globalisation.box_search import GROWTH, BoxSearchMethod, aim, longest_step
+from lbfgs_jax._globalisation.protocol import Point
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.vectors import dot, epsilon, norm
 from lbfgs_jax._matrices import box_models

@@ -8,7 +8,7 @@ MINPACK's method. Departures:
 
 - The first radius is the length of the start or of the residuals, not 100 times the former.
 - A change of value within rounding is estimated from the gradients.
-- A run ends by what a Gauss-Newton step could still gain, not by a short step or small decrease.
+- A run ends by the test of success, not by a short step or a small decrease.
 - With bounds, a variable that the step would carry across one stops there.
 """
 
@@ -19,27 +19,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.interpolation import denoise
-from lbfgs_jax._frames.protocol import ModelMethod, Point, Turn, Verdict
+from lbfgs_jax._globalisation.interpolation import denoise
+from lbfgs_jax._globalisation.protocol import Method, Point, Turn, Verdict
 from lbfgs_jax._linalg.roots import Conjugates, Root
 from lbfgs_jax._linalg.vectors import dot, norm, safe_divide
 from lbfgs_jax._matrices import damped_step
-from lbfgs_jax._matrices.damped_step import Undamped
+from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._tracing import select
 
 _ACCEPTED, _POOR, _GOOD = 1e-4, 0.25, 0.75  # shares of the predicted decrease
 _LEAST_SHRINK, _MOST_SHRINK = 0.5, 0.1
 _MOST_REJECTED = 30  # trials in a row
 _ROUNDING = 4  # of a residual, in units of the last place of the model's terms
-_VANISHED = 1e-3  # of its largest size, below which a variable counts as zero
 
 
 class Marquardt(NamedTuple):
     root: Root  # of J'J at the iterate
-    undamped: Undamped
     longest: Array  # norm of each column so far
-    extent: Array  # the largest |x| so far
-    first_value: Array
     radius: Array
     rejected: Array
     # The trial.
@@ -49,19 +45,20 @@ class Marquardt(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class LevenbergMarquardt(ModelMethod):
+class LevenbergMarquardt(Method):
     name: ClassVar[str] = "levenberg_marquardt"
     takes_bounds: ClassVar[bool] = True
+    needs_root: ClassVar[bool] = True
     resolution: float  # machine epsilon of the coarsest of x and the residuals
     has_scale: bool = False  # the caller's `x_scale` measures lengths, in place of the columns
 
     def init(self, x: Array, region: Region) -> Marquardt:
         zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.asarray(False)
         square = jnp.zeros((x.size, x.size), x.dtype)
-        root, undamped = Root(square, zeros, Conjugates(square, zeros)), Undamped(zero, zero, no)
-        return Marquardt(root, undamped, zeros, zeros, zero, zero, jnp.int32(0), zero, zero, no)
+        root = Root(square, zeros, Conjugates(square, zeros))
+        return Marquardt(root, zeros, zero, jnp.int32(0), zero, zero, no)
 
-    def judge(self, state: Marquardt, here: Point, trial: Point, noise: Array) -> Verdict:
+    def judge(self, state: Marquardt, here: Point, trial: Evaluation, noise: Array) -> Verdict:
         decrease = -self._change(state, here, trial)[0]
         accepted = (decrease > _ACCEPTED * state.predicted) & (state.predicted > 0)
         is_spent = (state.rejected >= _MOST_REJECTED) | ~(state.predicted > 0)
@@ -69,7 +66,8 @@ class LevenbergMarquardt(ModelMethod):
 
     def propose(self, state: Marquardt, turn: Turn, region: Region) -> tuple[Marquardt, Array]:
         (x, value, grad), is_start = turn.here, turn.anchor & turn.forget
-        root = select(turn.verdict.moved | is_start, turn.root, state.root)
+        assert turn.trial.root is not None
+        root = select(turn.verdict.moved | is_start, turn.trial.root, state.root)
         longest = jnp.where(turn.forget, root.norms, jnp.maximum(state.longest, root.norms))
         if self.has_scale:
             longest = jnp.full_like(longest, jnp.max(longest))
@@ -86,7 +84,7 @@ class LevenbergMarquardt(ModelMethod):
         if region.has_bounds:
             below, above = (jnp.where(scales > 0, (side - x) / scales, 0) for side in region[:2])
             box = below, above, ~region.is_held(x, grad)
-        step, is_undamped, undamped = damped_step.solve(
+        step, is_undamped = damped_step.solve(
             root, slopes, weights, safe_divide(radius, size), box, self.resolution**0.75
         )
         trial = x + scales * step
@@ -95,10 +93,7 @@ class LevenbergMarquardt(ModelMethod):
                 trial = jnp.where((step == room) & (step != 0), side, trial)
         return Marquardt(
             root=root,
-            undamped=undamped,
             longest=longest,
-            extent=jnp.where(is_start, jnp.abs(x), jnp.maximum(state.extent, jnp.abs(x))),
-            first_value=jnp.where(is_start, value, state.first_value),
             radius=radius,
             rejected=jnp.where(turn.begins, 0, state.rejected + 1),
             length=size * norm(weights * step),
@@ -106,27 +101,11 @@ class LevenbergMarquardt(ModelMethod):
             is_undamped=is_undamped,
         ), trial
 
-    def assess(self, state: Marquardt, here: Point) -> tuple[Array, Array]:
-        eps, (gain, softness, has_full_rank) = self.resolution, state.undamped
-        # All of these are lengths of residuals. As in the guard, a gain must be small beside each.
-        size, descent = jnp.sqrt(2 * here.value), jnp.sqrt(2 * (state.first_value - here.value))
-        terms = norm(state.root.norms * here.x)
-        reach = norm(state.root.norms * state.extent)
-        least = jnp.minimum(jnp.fmin(size, descent), jnp.maximum(terms, _VANISHED * reach))
-        rounding = _ROUNDING * eps * (terms + size * jnp.sqrt(softness))
-        is_settled = jnp.sqrt(gain) * size <= max(eps**0.5 / 4, 1e-7) * least + rounding
-        is_exact = size <= jnp.maximum(
-            _ROUNDING * eps * terms, jnp.minimum(eps * reach, eps**2 * descent)
-        )
-        # Without full rank it may be a plateau or a saddle, and a start may be a maximum.
-        is_clear = has_full_rank & (softness < (1e3 * eps) ** -2) & (descent > 0)
-        return is_exact | (is_settled & is_clear), is_settled
-
     def inverse_hessian(self, state: Marquardt, vector: Array) -> Array:
         _, norms, inverse = state.root
         return safe_divide(inverse.times(safe_divide(vector, norms)), norms)
 
-    def _change(self, state: Marquardt, here: Point, trial: Point) -> tuple[Array, Array]:
+    def _change(self, state: Marquardt, here: Point, trial: Evaluation) -> tuple[Array, Array]:
         """The change of value over the trial step, and the slope at its start."""
         step, size = trial.x - here.x, jnp.sqrt(2 * here.value)
         slopes = dot(here.grad, step), dot(trial.grad, step)

@@ -29,8 +29,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._checks import check_choice, check_flag, check_memory
-from lbfgs_jax._frames import trust_radius
-from lbfgs_jax._frames.trust_region import Secant, TrustRegionMethod
+from lbfgs_jax._globalisation import trust_radius
+from lbfgs_jax._globalisation.trust_region import Secant, TrustRegionMethod
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.cholesky import definite_inverse_factor, diagonal, factorise
 from lbfgs_jax._linalg.loops import while_usually

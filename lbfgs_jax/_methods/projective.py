@@ -27,7 +27,7 @@ from jax import Array, lax
 
 from lbfgs_jax._checks import check_choice, check_count, check_flag, check_memory, check_share
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.line_search import EitherWolfeMethod
+from lbfgs_jax._globalisation.line_search import EitherWolfeMethod
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.cholesky import diagonal, inverse_factor
 from lbfgs_jax._linalg.vectors import dot, epsilon, safe_divide

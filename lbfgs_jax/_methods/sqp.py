@@ -5,7 +5,7 @@ quasi-Newton step in the model's own metric, and searches the segment to that po
 method to pick for linear constraints. It keeps dense matrices: O(n^2 + pn) work an iteration,
 and as much again for each constraint that becomes active or inactive.
 
-With nonlinear constraints it hands over to `curved_sqp`.
+With nonlinear constraints it hands over to `nonlinear_sqp`.
 
 Departures from Powell (1978):
 
@@ -24,9 +24,9 @@ from jax import Array
 from lbfgs_jax._constraints.basis import euclidean_basis, stretch
 from lbfgs_jax._constraints.metric import Metric
 from lbfgs_jax._constraints.room import Room
-from lbfgs_jax._frames import armijo
-from lbfgs_jax._frames.feasible import FeasibleMethod, FeasibleState, Segment
-from lbfgs_jax._frames.protocol import Turn
+from lbfgs_jax._globalisation import armijo
+from lbfgs_jax._globalisation.feasible import FeasibleMethod, FeasibleState, Segment
+from lbfgs_jax._globalisation.protocol import Turn
 from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._tracing import select
 

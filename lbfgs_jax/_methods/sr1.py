@@ -26,8 +26,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._checks import check_choice, check_dense, check_flag
-from lbfgs_jax._frames import trust_radius
-from lbfgs_jax._frames.trust_region import Secant, TrustRegionMethod
+from lbfgs_jax._globalisation import trust_radius
+from lbfgs_jax._globalisation.trust_region import Secant, TrustRegionMethod
 from lbfgs_jax._linalg.cholesky import definite_inverse_factor
 from lbfgs_jax._linalg.vectors import dot, product
 from lbfgs_jax._matrices.rank_one import DEFINITE_MARGIN, Hessian

@@ -23,9 +23,9 @@ from jax import Array, lax
 
 from lbfgs_jax._checks import check_choice, check_dense
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames import wolfe
-from lbfgs_jax._frames.line_search import Lesson, LineSearchMethod, LineSearchState
-from lbfgs_jax._frames.protocol import Turn
+from lbfgs_jax._globalisation import wolfe
+from lbfgs_jax._globalisation.line_search import Lesson, LineSearchMethod, LineSearchState
+from lbfgs_jax._globalisation.protocol import Turn
 from lbfgs_jax._linalg.loops import rarely
 from lbfgs_jax._linalg.vectors import dot, safe_divide
 from lbfgs_jax._matrices.factor import Change, Factor, Image

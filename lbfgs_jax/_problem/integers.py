@@ -12,6 +12,7 @@ import numpy as np
 from lbfgs_jax._problem import jaxprs
 
 _MOVES = "slice dynamic_slice gather squeeze reshape broadcast_in_dim copy stop_gradient".split()
+_MODULAR = "add mul neg and or xor shift_left".split()
 _ORDERS, _EXTREMES = ("lt", "le", "gt", "ge"), ("reduce_min", "reduce_max")
 _LEAST_SUSPECT = 2**20  # a wrapped number is hardly ever smaller, and an index hardly ever larger
 _MOST_SEARCHED = 5000  # objects that a function refers to
@@ -91,6 +92,8 @@ def _pass_on(eqn: Any, operands: list[Any]) -> Wide | None:
     name, kind = eqn.primitive.name, eqn.outvars[0].aval.dtype.kind
     if not any(operands[1:]) and (name in _MOVES or (name, kind) == ("convert_element_type", "u")):
         return operands[0]
+    if name in _MODULAR:  # right but for the lost bits, which a seed does not need
+        return next(filter(None, operands))
     if all(operands):
         least, most = min(a.least for a in operands), max(a.most for a in operands)
         keeps_order = least >> 31 == most >> 31
@@ -103,6 +106,13 @@ def _pass_on(eqn: Any, operands: list[Any]) -> Wide | None:
 
 def _search(sources: list[tuple[str, Any]]) -> Iterator[tuple[Wide, Any]]:
     """Wide integers and dates, by the name of the variable that leads to them, nearest first."""
+    in_modules: list[tuple[str, Any]] = []
+    yield from _walk(sources, in_modules)
+    yield from _walk(in_modules, [])
+
+
+def _walk(sources: list[tuple[str, Any]], in_modules: list[Any]) -> Iterator[tuple[Wide, Any]]:
+    """The variables of each function's module are only noted."""
     waiting, seen = list(sources), set()
     for name, value in waiting:
         if id(value) in seen or isinstance(value, types.ModuleType | type | jax.Array):
@@ -113,11 +123,15 @@ def _search(sources: list[tuple[str, Any]]) -> Iterator[tuple[Wide, Any]]:
             if wide := find_wide(array, name):
                 yield wide, np.asarray(array)
         elif isinstance(value, types.FunctionType):
-            code = value.__code__
-            waiting += zip(code.co_freevars, value.__closure__ or ())
+            waiting += zip(value.__code__.co_freevars, value.__closure__ or ())
             waiting += [(name, value.__defaults__), (name, value.__kwdefaults__)]
-            codes = [code, *(c for c in code.co_consts if isinstance(c, types.CodeType))]
-            waiting += [(key, value.__globals__.get(key)) for c in codes for key in c.co_names]
+            if id(value.__globals__) not in seen:
+                seen.add(id(value.__globals__))
+                in_modules += [
+                    (key, inner)
+                    for key, inner in value.__globals__.items()
+                    if not callable(inner) and key[:2] != "__"
+                ]
         else:
             waiting += [(name, inner) for inner in gc.get_referents(value)[:_MOST_SEARCHED]]
         del waiting[_MOST_SEARCHED:]

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from lbfgs_jax._checks import check_choice, check_count
-from lbfgs_jax._frames.protocol import Method
+from lbfgs_jax._globalisation.protocol import Method
 from lbfgs_jax._methods.bfgs import BFGS
 from lbfgs_jax._methods.box_bfgs import BoxBFGS
 from lbfgs_jax._methods.conjugate_directions import ConjugateDirections
@@ -15,6 +15,7 @@ from lbfgs_jax._methods.invariant import Invariant
 from lbfgs_jax._methods.lbfgs import LBFGS
 from lbfgs_jax._methods.lbfgsb import LBFGSB
 from lbfgs_jax._methods.lsr1 import LSR1
+from lbfgs_jax._methods.newton import Newton
 from lbfgs_jax._methods.projective import Projective
 from lbfgs_jax._methods.sqp import SQP
 from lbfgs_jax._methods.sr1 import SR1
@@ -32,6 +33,7 @@ _CLASSES: tuple[Any, ...] = (
     SR1,
     SQP,
     ConjugateDirections,
+    Newton,
 )
 METHODS: dict[str, Any] = {cls.name: cls for cls in _CLASSES}
 
@@ -54,7 +56,15 @@ def read_method(method: Any) -> str | Method:
     return method
 
 
-def check_takes_curves(method: str | Method) -> None:
+def check_is_first_order(method: str | Method, caller: str) -> None:
+    if method == Newton.name or isinstance(method, Newton):
+        raise ValueError(
+            f"`method` 'newton' needs the Hessian, which {caller} cannot have: it sees only values "
+            "and gradients. Use `minimize`, or a quasi-Newton method such as 'bfgs'."
+        )
+
+
+def check_takes_nonlinear(method: str | Method) -> None:
     name = method if isinstance(method, str) else method.name
     if name not in ("auto", SQP.name):
         raise ValueError(f"`method` {name!r} cannot honour nonlinear `constraints`. 'sqp' can.")

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lbfgs_jax._constraints.region import Region
@@ -28,15 +29,20 @@ def conclude(
     tolerances: Tolerances,
     resolution: float,
     multipliers: Callable[[], Multipliers],
+    is_feasible: Any,
 ) -> State:
-    """The state with its status. `multipliers` gives those at the iterate."""
-    here, finding = state.here, events.finding
+    """The state with its status. `multipliers` gives those at the iterate.
+
+    `is_feasible` is None without nonlinear constraints.
+    """
+    here, finding, is_nonlinear = state.here, events.finding, is_feasible is not None
+    is_feasible = is_feasible if is_nonlinear else np.True_
     magnitude = jnp.maximum(jnp.abs(here.value), jnp.abs(here.value + events.decrease))
     is_full_step = events.finished & (finding == stall.NO_STALL)
-    small_decrease = events.decrease <= tolerances.ftol * jnp.maximum(magnitude, 1)
+    small_decrease = jnp.abs(events.decrease) <= tolerances.ftol * jnp.maximum(magnitude, 1)
     small_decrease &= is_full_step & (tolerances.ftol > 0)
     at_precision_limit = events.gives_up & (finding == stall.MINIMISER)
-    if region.has_rows:
+    if region.has_rows or is_nonlinear:
         # A bound holds its entry back exactly, so that entry brings no rounding.
         held = region.has_bounds and region.is_held(here.x, here.grad)
         rounding = _PROJECTION_ROUNDING * resolution * max_abs(jnp.where(held, 0, here.grad))
@@ -45,8 +51,10 @@ def conclude(
 
     def by_size() -> tuple[Array, Array]:
         size = jnp.maximum(max_abs(here.x), 1)
-        runs_away = _is_running_away(state, size, region, multipliers)
-        return ~runs_away, events.longest < tolerances.xtol * size
+        runs_away = (
+            np.False_ if is_nonlinear else _is_running_away(state, size, region, multipliers)
+        )
+        return is_feasible & ~runs_away, events.longest < tolerances.xtol * size
 
     # Most ticks cannot succeed, and are spared this pass over x.
     may_succeed = converged | small_decrease | at_precision_limit | (tolerances.xtol > 0)
@@ -58,6 +66,7 @@ def conclude(
         (settled & is_full_step & small_step, Status.SMALL_STEP),
         (settled & at_precision_limit, Status.PRECISION_LIMIT),
         (events.gives_up & (finding == stall.NONFINITE), Status.NONFINITE),
+        (events.gives_up & ~is_feasible, Status.INFEASIBLE),
         (events.gives_up, Status.SEARCH_FAILED),
         (state.iterations >= tolerances.max_iterations, Status.MAX_ITERATIONS),
         (state.evaluations >= tolerances.max_evaluations, Status.MAX_EVALUATIONS),
@@ -83,7 +92,7 @@ def _is_running_away(state: State, size: Array, region: Region, multipliers: Any
         slope = state.here.grad
         if region.has_bounds or region.has_rows:
             bounds, rows = multipliers()
-            slope = slope + bounds + (0 if rows is None else dot(rows, region.rows))
+            slope = slope + bounds + (dot(rows, region.rows) if region.has_rows else 0)
         descends = -dot(slope, state.here.x) > (start_value - state.here.value) / _RUNAWAY
         return descends | jnp.isinf(size * size)  # then it was overflow that ended the descent
 

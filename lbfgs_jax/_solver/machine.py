@@ -7,18 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._constraints.multipliers import settle
+from lbfgs_jax._constraints.feasibility import nearest_point
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.protocol import Method, Point, Turn, Verdict
+from lbfgs_jax._constraints.room import Room
+from lbfgs_jax._constraints.scaling import UNSCALED, Scaling
+from lbfgs_jax._globalisation.protocol import Method, Point, Turn, Verdict
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.scalars import decided
-from lbfgs_jax._linalg.vectors import all_finite, max_abs, norm, safe_divide
+from lbfgs_jax._linalg.vectors import max_abs, norm, safe_divide
+from lbfgs_jax._optimality.oracle import screen
+from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._problem.layout import Layout
-from lbfgs_jax._result import History, Multipliers, Result, Status
+from lbfgs_jax._result import History, Multipliers, Status
 from lbfgs_jax._solver import ending, stall
 from lbfgs_jax._solver.state import FORMAT, Events, State
 from lbfgs_jax._solver.tolerances import Tolerances
-from lbfgs_jax._solver.units import CALLERS_UNITS, Units
 from lbfgs_jax._tracing import select
 
 _SLIGHT = 1e-3  # of the decrease so far, that the slope may still promise over the size of x
@@ -34,10 +37,13 @@ class Machine:
     history: int = 0
 
     def with_resolution(self, resolution: float) -> "Machine":
-        return dataclasses.replace(self, resolution=resolution)
+        method: Any = self.method
+        if hasattr(method, "resolution"):
+            method = dataclasses.replace(method, resolution=resolution)
+        return dataclasses.replace(self, method=method, resolution=resolution)
 
     def init(
-        self, x0: Array, region: Region, units: Units = CALLERS_UNITS, nearest: Any = None
+        self, x0: Array, region: Region, scaling: Scaling = UNSCALED, nearest: Any = None
     ) -> State:
         """`nearest` is what `nearest_feasible` would give, if that is known."""
         # A NaN in the state would stop a caller who has set `jax_debug_nans`.
@@ -60,12 +66,12 @@ class Machine:
             layout=self.layout,
         )
         return self._anchor_at(
-            state, x0, region, *(nearest or self.nearest_feasible(x0, region, units))
+            state, x0, region, *(nearest or self.nearest_feasible(x0, region, scaling))
         )
 
     def anchor(self, state: State, x: Array, region: Region) -> State:
         """Start again from `x`, perhaps on another objective, keeping the curvature memory."""
-        return self._anchor_at(state, x, region, *self.nearest_feasible(x, region, CALLERS_UNITS))
+        return self._anchor_at(state, x, region, *self.nearest_feasible(x, region, UNSCALED))
 
     def _anchor_at(
         self, state: State, x: Array, region: Region, nearest: Array, exists: Array
@@ -83,18 +89,12 @@ class Machine:
             watch=stall.start(state.optimality),
         )
 
-    def nearest_feasible(
-        self, x: Array, region: Region, units: Units, near: State | None = None
-    ) -> tuple[Array, Array]:
-        """The feasible point that is nearest to `x` in `units`, and whether there is one.
-
-        The search begins with the constraints that hold the iterate of `near`.
-        """
+    def nearest_feasible(self, x: Array, region: Region, scaling: Scaling) -> tuple[Array, Array]:
+        """The feasible point that is nearest to `x` in `scaling`, and whether there is one."""
         exists = jnp.asarray(True)
         if region.has_rows:
-            scaled = units.of_x(x), units.of_region(region)
-            nearest, exists = self.method.nearest_feasible(*scaled, near and near.method)
-            x = units.to_x(nearest, x, region)
+            nearest, exists = nearest_point(scaling.of_x(x), Room.of(scaling.of_region(region), x))
+            x = scaling.to_x(nearest, x, region)
         return region.clip(self.layout.round(x)), exists
 
     def tell(
@@ -107,8 +107,12 @@ class Machine:
     def tick(
         self, state: State, value: Array, grad: Array, region: Region, tolerances: Tolerances
     ) -> tuple[State, Array]:
-        """Take in the evaluation at `state.trial`. Also returns whether the iterate moved there."""
-        new, events = self.advance(state, value, grad, region, state.evaluations == 0)
+        """Take in the evaluation at `state.trial`. Also returns whether the iterate moved there.
+
+        This is the whole of a run whose caller keeps the state, which has no room for a Hessian.
+        """
+        evaluation = Evaluation(state.trial, value, grad)
+        new, events = self.advance(state, evaluation, region, state.evaluations == 0)
         # A gradient may be within the default only because the objective is small, or x large.
         is_slight = lambda: (
             new.optimality * max_abs(new.here.x) < _SLIGHT * (new.origin[0] - new.here.value)
@@ -121,51 +125,58 @@ class Machine:
     def advance(
         self,
         state: State,
-        value: Array,
-        grad: Array,
+        evaluation: Evaluation,
         region: Region,
         afresh: Array,
-        units: Units = CALLERS_UNITS,
-        is_aside: Any = False,
-        root: Any = None,
+        scaling: Scaling = UNSCALED,
     ) -> tuple[State, Events]:
         """The first half of a tick: judge the trial, and propose the next.
 
-        `afresh` marks an anchor at which the method has no memory worth keeping. An evaluation
-        that `is_aside` is only counted, and the method begins its iteration again.
+        `afresh` marks an anchor at which the method has no memory worth keeping.
         """
-        evaluated, trial, finite = read_trial(state, value, grad, region, units)
-        before, begins = units.of_point(state.here), state.is_anchor | is_aside
+        before, room, begins = (
+            scaling.of_point(state.here),
+            scaling.of_region(region),
+            state.is_anchor,
+        )
+        typical = max_abs(before.grad) if region.has_bounds else 0.0
+        trial, finite = screen(scaling.of_point(evaluation), room, typical)
+        _, value, grad = evaluation[:3]
+        if region.has_bounds:
+            grad = jnp.where(jnp.isfinite(grad) | ~finite, grad, trial.grad / scaling.factor)
         watch = select(afresh, stall.start(value), state.watch)
-        watch = stall.examine(watch, before, trial, self.resolution, is_aside)
+        if trial.constraints is None:  # or else the objective alone says nothing of a stall
+            watch = stall.examine(watch, before, trial, self.resolution)
         noise = jnp.where(begins, 0, stall.noise(watch, before, self.resolution, region.has_rows))
 
         verdict = self._judge(state, before, trial, noise, begins, finite)
-        here = select(verdict.moved | state.is_anchor, evaluated, state.here)
+        here = select(verdict.moved | begins, Point(state.trial, value, grad), state.here)
         iterations = state.iterations + verdict.finished
         restarts, gives_up = stall.react(watch, verdict, iterations)
 
-        now, forget, room = units.of_point(here), afresh | restarts, units.of_region(region)
-        restart_scale = lambda: self._restart_scale(now, afresh, state, room, units)
+        now, forget = scaling.of_point(here), afresh | restarts
+        restart_scale = lambda: self._restart_scale(now, afresh, state, room)
         scale = lax.cond(forget, restart_scale, lambda: jnp.ones_like(value))
-        turn = Turn(before, trial, now, verdict, noise, begins, forget, scale, units.of_root(root))
+        turn = Turn(before, trial, now, verdict, noise, begins, forget, scale)
         method_state, proposal = self.method.propose(state.method, turn, room)
 
-        starts_nonfinite = state.is_anchor & ~finite
-        optimality = self.method.optimality(method_state, here, region, units.slope)
+        starts_nonfinite = begins & ~finite
+        optimality = self.method.optimality(method_state, here, region, scaling.factor)
         steepness = optimality = jnp.where(starts_nonfinite, jnp.nan, optimality)
-        if units.lengths is not None:
+        if scaling.lengths is not None:
             steepness = self.method.optimality(method_state, now, room, 1)
+        fell = self.method.is_descending(method_state)
+        fell = now.value < watch.best_value - noise if fell is None else fell
         new = dataclasses.replace(
             state,
             here=here,
-            trial=region.clip(self.layout.round(units.to_x(proposal, here.x, region))),
+            trial=region.clip(self.layout.round(scaling.to_x(proposal, here.x, region))),
             iterations=iterations,
             optimality=optimality,
-            watch=stall.record(watch, now.value, steepness, iterations, noise, restarts),
+            watch=stall.record(watch, now.value, fell, steepness, iterations, restarts),
             method=method_state,
         )
-        new, decrease, longest = book(state, new, verdict, afresh)
+        new, decrease, longest = _book(state, new, verdict, afresh)
         flags = verdict.moved, verdict.finished, starts_nonfinite, gives_up
         return new, Events(*flags, watch.finding, decrease, longest)
 
@@ -175,49 +186,29 @@ class Machine:
         events: Events,
         region: Region,
         tolerances: Tolerances,
-        units: Units = CALLERS_UNITS,
+        scaling: Scaling = UNSCALED,
     ) -> State:
         """The second half of a tick: end the run if there is a reason to."""
-        multipliers = lambda: self.multipliers(state, region, units)
-        return ending.conclude(state, events, region, tolerances, self.resolution, multipliers)
-
-    def multipliers(self, state: State, region: Region, units: Units) -> Multipliers:
-        """The flat multipliers at the iterate."""
-        here, room = units.of_point(state.here), units.of_region(region)
-        return units.to_multipliers(self.method.multipliers(state.method, here, room))
-
-    def result(
-        self,
-        state: State,
-        region: Region,
-        tolerances: Tolerances,
-        aux: Any = None,
-        units: Units = CALLERS_UNITS,
-    ) -> Result:
-        multipliers = None
-        if region.has_bounds or region.has_rows:
-            here, room = units.of_point(state.here), units.of_region(region)
-            estimate = self.method.multipliers(state.method, here, room)
-            settled = settle(estimate, here.x, here.grad, room, tolerances.gtol)
-            bounds, rows = units.to_multipliers(settled)
-            multipliers = Multipliers(self.layout.unflatten(bounds), rows)
-        if_known = lambda number: jnp.where(state.evaluations > 0, number, jnp.nan)
-        return Result(
-            x=self.layout.unflatten(state.here.x),
-            fun=if_known(state.here.value),
-            grad=self.layout.unflatten_gradient(state.here.grad),
-            aux=aux,
-            status=state.status,
-            success=~state.running & (state.status <= tolerances.last_success),
-            nit=state.iterations,
-            nfev=state.evaluations,
-            optimality=if_known(state.optimality),
-            multipliers=multipliers,
-            history=state.history,
+        multipliers = lambda: self.multipliers(state, region, scaling)
+        nonlinear = self.method.is_feasible(state.method)
+        return ending.conclude(
+            state, events, region, tolerances, self.resolution, multipliers, nonlinear
         )
 
+    def multipliers(self, state: State, region: Region, scaling: Scaling) -> Multipliers:
+        """The flat multipliers at the iterate."""
+        here, room = scaling.of_point(state.here), scaling.of_region(region)
+        bounds, rows = self.method.multipliers(state.method, here, room)
+        return Multipliers(bounds / scaling.factor, rows)
+
     def _judge(
-        self, state: State, before: Point, trial: Point, noise: Array, begins: Array, finite: Array
+        self,
+        state: State,
+        before: Point,
+        trial: Evaluation,
+        noise: Array,
+        begins: Array,
+        finite: Array,
     ) -> Verdict:
         judged = self.method.judge(state.method, before, trial, noise)
         # A step that rounds to nothing is a failed search.
@@ -225,15 +216,10 @@ class Machine:
         moved, failed = counts & finite & judged.moved, ~begins & (judged.failed | ~counts)
         return Verdict(*decided(moved, counts & judged.finished, failed))
 
-    def _restart_scale(
-        self, here: Point, afresh: Array, state: State, region: Region, units: Units
-    ) -> Array:
+    def _restart_scale(self, here: Point, afresh: Array, state: State, region: Region) -> Array:
         """The multiple of the gradient that makes a first step of length 1, or a probe."""
         probe = stall.probe_length(here.x, self.resolution)
-        least = probe  # a first step must not round to nothing
-        if units.is_measured is not None:
-            least = jnp.where(units.is_measured, self.resolution**0.5 * probe, probe)
-        length = jnp.where(afresh, jnp.maximum(least, 1), probe)
+        length = jnp.where(afresh, jnp.maximum(probe, 1), probe)  # it must not round to nothing
         slope = norm(here.grad)
         # Only the projected gradient moves the point.
         if region.has_rows:
@@ -245,21 +231,7 @@ class Machine:
         return safe_divide(length, slope, 1.0)
 
 
-def read_trial(
-    state: State, value: Array, grad: Array, region: Region, units: Units
-) -> tuple[Point, Point, Array]:
-    """The trial as the state keeps it and as the method sees it, and whether it is finite."""
-    seen = units.of_point(Point(state.trial, value, grad))
-    if region.has_bounds:
-        typical = max_abs(units.of_point(state.here).grad)
-        seen = seen._replace(grad=units.of_region(region).tame(seen.x, seen.grad, typical))
-        grad = jnp.where(jnp.isfinite(grad), grad, seen.grad / units.slope)
-    finite = jnp.isfinite(seen.value) & all_finite(seen.grad, seen.x)
-    safe = Point(seen.x, jnp.where(finite, seen.value, jnp.inf), jnp.where(finite, seen.grad, 0))
-    return Point(state.trial, value, grad), safe, finite
-
-
-def book(old: State, new: State, verdict: Verdict, afresh: Array) -> tuple[State, Array, Array]:
+def _book(old: State, new: State, verdict: Verdict, afresh: Array) -> tuple[State, Array, Array]:
     """Count and record a tick. Also returns the iteration's decrease and longest move so far."""
     here, moved, (decrease, longest) = new.here, verdict.moved, old.moved_in_iteration
     decrease = jnp.where(moved, decrease + old.here.value - here.value, decrease)
@@ -267,7 +239,7 @@ def book(old: State, new: State, verdict: Verdict, afresh: Array) -> tuple[State
     history = old.history
     if history is not None:
         length = jnp.where(moved, norm(here.x - old.here.x), longest)
-        history = _record(
+        history = record(
             history, History(here.value, new.optimality, length), old.iterations, moved
         )
     at_start = lambda: jnp.stack([here.value, max_abs(here.x)])
@@ -282,7 +254,7 @@ def book(old: State, new: State, verdict: Verdict, afresh: Array) -> tuple[State
     return new, decrease, longest
 
 
-def _record(history: History, entry: History, iteration: Array, moved: Array) -> History:
+def record(history: History, entry: History, iteration: Array, moved: Array) -> History:
     size = history.value.size
     slot, writes = jnp.minimum(iteration, size - 1), moved & (iteration < size)
     write = lambda log, new: ring.put(log, slot, jnp.where(writes, new, ring.get(log, slot)))

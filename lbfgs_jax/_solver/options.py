@@ -8,13 +8,12 @@ import numpy as np
 from lbfgs_jax._checks import check_count, check_flag, check_storage, suggest
 from lbfgs_jax._constraints.fixing import restrict
 from lbfgs_jax._constraints.limits import Limits, read_limits
-from lbfgs_jax._frames.protocol import Method
-from lbfgs_jax._methods.curved_sqp import CurvedSQP
+from lbfgs_jax._globalisation.protocol import Method
+from lbfgs_jax._methods.nonlinear_sqp import NonlinearSQP
 from lbfgs_jax._problem.backend import read_backend
 from lbfgs_jax._problem.carried import Carried
 from lbfgs_jax._problem.layout import Layout
-from lbfgs_jax._solver.choice import check_takes_curves, choose_method, read_method
-from lbfgs_jax._solver.curved import CurvedMachine
+from lbfgs_jax._solver.choice import check_takes_nonlinear, choose_method, read_method
 from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.tolerances import Tolerances, read_tolerances
 
@@ -62,23 +61,22 @@ class Options:
         batch: int | None = None,
         is_stored: bool = True,
         carried: Carried | None = None,
-        curves: int = 0,
+        nonlinear_rows: int = 0,
     ) -> tuple[Machine, Limits, Tolerances]:
         """The machine and its data, for one problem or for a batch of `batch`.
 
-        `curves` counts the nonlinear rows.
+        `nonlinear_rows` counts the values of the nonlinear constraints.
         """
         check_storage(self.method, self.history, layout.size, layout.dtype, batch or 1)
         limits = self.limits(layout, batch, carried)
         kinds = bool(limits.bounds), bool(limits.blocks)
         resolution = resolution or layout.resolution
-        if curves:
-            check_takes_curves(self.method)
-            curved = CurvedSQP(curves, resolution, resolution, self.x_scale is not None)
-            machine: Machine = CurvedMachine(curved, layout, resolution, int(self.history))
+        if nonlinear_rows:
+            check_takes_nonlinear(self.method)
+            method: Method = NonlinearSQP(nonlinear_rows, resolution)
         else:
             method = choose_method(self.method, layout.size, *kinds, is_stored)
-            machine = Machine(method, layout, resolution, int(self.history))
+        machine = Machine(method, layout, resolution, int(self.history))
         return machine, limits, self.tolerances(layout.dtype, batch)
 
     def limits(self, layout: Layout, batch: int | None, carried: Carried | None) -> Limits:

@@ -7,22 +7,28 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from lbfgs_jax._constraints.limits import Limits
-from lbfgs_jax._frames.protocol import ModelMethod
+from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._methods.newton import Newton
+from lbfgs_jax._optimality.oracle import Oracle, Setting, find_differentiable_gradient, screen
+from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._problem.program import warn_if_wasteful
 from lbfgs_jax._problem.shards import keep_sharded, widest_split
 from lbfgs_jax._problem.snapshot import call_on_snapshot, is_eager
 from lbfgs_jax._result import Result, Status
-from lbfgs_jax._solver.guard.guard import Guard
+from lbfgs_jax._solver import descent, rescue
+from lbfgs_jax._solver.certify import certify
+from lbfgs_jax._solver.descent import Run
+from lbfgs_jax._solver.iterate import Iterate
 from lbfgs_jax._solver.machine import Machine
-from lbfgs_jax._solver.state import State
+from lbfgs_jax._solver.report import report, resume
+from lbfgs_jax._solver.rescue import Rescue
 from lbfgs_jax._solver.tolerances import Tolerances
-from lbfgs_jax._solver.units import CALLERS_UNITS, Units
 from lbfgs_jax._solver.x_scale import flatten_x_scale
-from lbfgs_jax._tracing import select, with_standard_promotion
+from lbfgs_jax._tracing import with_standard_promotion
 
 
 @functools.lru_cache(maxsize=64)
@@ -57,17 +63,7 @@ class Problem(NamedTuple):
     tolerances: Tolerances
     x_scale: Any = None  # an array for each leaf of x
     carried: Any = None  # the rest of the caller's `x`, if an observer is to see it
-
-
-class Run(NamedTuple):
-    state: State
-    aux: Any  # the objective's second output at the iterate
-    vigil: Any = None  # the guard's state; a caller who keeps the `State` has none
-    overrides: Any = None  # of the objective's data: see `Objective.prepare`
-
-    @property
-    def units(self) -> Units:
-        return CALLERS_UNITS if self.vigil is None else self.vigil.course.units
+    resumed: Any = None  # the `Result` of the first two stages, for the third
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,27 +74,25 @@ class Plan:
     objective: Objective
     # Called on the host after each iteration, with the result and `carried`; True stops the run.
     observer: Any = None
-    # `(plan, run, problem, result) -> result`, which adds what the run's last state shows.
+    # `(plan, evaluation, problem, result) -> result`, which adds what the last evaluation shows.
     annotate: Any = None
 
     def first_order(self) -> "Plan":
         """For a loop that is not differentiated: see `Objective.first_order`."""
         return dataclasses.replace(self, objective=self.objective.first_order())
 
-    def start(self, problem: Problem) -> tuple[Any, Any]:
+    def start(self, problem: Problem) -> tuple[Array, Array]:
         """The first point to evaluate, and whether the constraints admit it."""
         state = self.begin(problem).state
-        return self.machine.layout.unflatten(state.trial), state.status != Status.INFEASIBLE
+        return state.trial, state.status != Status.INFEASIBLE
 
     def begin(self, problem: Problem, start: Any = None) -> Run:
         """A `start` from the method of that name spares the projection."""
-        layout = self.machine.layout
-        x0, region = layout.flatten(problem.x0), problem.limits.region(layout)
-        x_scale = None if problem.x_scale is None else flatten_x_scale(problem.x_scale, layout, x0)
-        start = start and (layout.flatten(start[0]), start[1])
-        state, vigil = Guard(self.machine).init(x0, x_scale, region, problem.tolerances, start)
-        overrides = self.objective.prepare(state.trial, problem.data, not self.has_model)
-        return Run(state, self.objective.empty_aux(), vigil, overrides)
+        x0, x_scale, region = self._read(problem)
+        run = descent.begin(self.machine, x0, x_scale, region, problem.tolerances, start)
+        is_reversed = not self.machine.method.needs_root
+        overrides = self.objective.prepare(run.state.trial, problem.data, is_reversed)
+        return run._replace(aux=self.objective.empty_aux(), overrides=overrides)
 
     def prepare(self, problem: Problem) -> Problem:
         """The problem with the data that its run saw, in a form that reverse passes can take."""
@@ -108,75 +102,118 @@ class Plan:
         overrides = self.objective.prepare(start, problem.data, True)
         return problem._replace(data=_override(problem.data, overrides))
 
-    @property
-    def has_model(self) -> bool:
-        return isinstance(self.machine.method, ModelMethod)
-
-    def evaluate(self, x: Any, data: list[Any], overrides: Any) -> Any:
-        """The value, the gradient, aux, and the `Curves` or a root of the curvature, if any."""
+    def evaluate(self, x: Array, problem: Problem, overrides: Any) -> Evaluation:
         objective: Any = self.objective
-        data = _override(data, overrides)
-        if self.has_model:
-            return objective.with_root(x, data)
-        return *objective(x, data), objective.constraint and objective.constraint(x, data)
+        data = _override(problem.data, overrides)
+        if self.machine.method.needs_root:
+            box = problem.limits.region(self.machine.layout)[:2]
+            return Evaluation(x, *objective.with_root(x, data, box=box))
+        constraints = objective.constraint and objective.constraint(x, data)
+        return Evaluation(x, *objective(x, data))._replace(constraints=constraints)
 
     def tick(self, run: Run, problem: Problem) -> Run:
         """Evaluate once. The run must not have ended."""
-        return self.take_in(
-            run, problem, self.evaluate(run.state.trial, problem.data, run.overrides)
-        )
+        return self.take_in(run, problem, self.evaluate(run.state.trial, problem, run.overrides))
 
-    def take_in(self, run: Run, problem: Problem, evaluation: Any) -> Run:
+    def take_in(self, run: Run, problem: Problem, evaluation: Evaluation) -> Run:
         """The rest of a tick, given the evaluation at the trial point."""
-        region = problem.limits.region(self.machine.layout)
-        value, grad, aux, root = evaluation
-        news, vigil = (value, grad, region, problem.tolerances), run.vigil
-        if vigil is None and root is None:
-            state, moved = self.machine.tick(run.state, *news)
-        else:
-            state, vigil, moved = Guard(self.machine).tick(run.state, vigil, *news, root)
-        return Run(state, select(moved, aux, run.aux), vigil, run.overrides)
+        limits = problem.limits.region(self.machine.layout), problem.tolerances
+        if run.retries is None:
+            return run._replace(state=self.machine.tick(run.state, *evaluation[1:3], *limits)[0])
+        return descent.tick(self.machine, run, evaluation, *limits)
 
     def iterate(self, run: Run, problem: Problem) -> Run:
         """Tick until an iteration is complete or the run has ended."""
         count = run.state.iterations
-
-        def unfinished(run: Run) -> Any:
-            is_busy = run.vigil is not None and run.vigil.is_probing
-            return run.state.running & ((run.state.iterations == count) | is_busy)
-
+        unfinished = lambda run: run.state.running & (run.state.iterations == count)
         return lax.while_loop(unfinished, lambda run: self.tick(run, problem), run)
 
-    def finish(self, run: Run, problem: Problem) -> Result:
+    def finish(self, run: Run, problem: Problem) -> Iterate:
         region = problem.limits.region(self.machine.layout)
-        result = self.machine.result(run.state, region, problem.tolerances, run.aux, run.units)
-        return result if self.annotate is None else self.annotate(self, run, problem, result)
+        return descent.finish(self.machine, run, region, problem.tolerances)
 
-    def blank_result(self, problem: Problem) -> Result:
+    def blank_iterate(self, problem: Problem) -> Iterate:
         """For its shapes, which this shows without tracing a tick."""
         return compiled(Plan.finish, self)(compiled(Plan.begin, self)(problem), problem)
 
+    def blank_result(self, problem: Problem) -> Result:
+        return self.report(self.blank_iterate(problem), problem)
+
+    def certify(self, iterate: Iterate, problem: Problem) -> Iterate:
+        oracle, tolerances = self._oracle(problem), problem.tolerances
+        if isinstance(self.machine.method, Newton):
+            return iterate.within_budget(oracle, tolerances)
+        return certify(oracle, iterate, tolerances)
+
+    def conclude(self, iterate: Iterate, problem: Problem) -> Result:
+        """The result after the second stage. It is still `RUNNING` if it needs the third."""
+        new = self.certify(iterate, problem)
+        return self.report(self._observe(iterate, new, problem), problem)
+
+    def report(self, iterate: Iterate, problem: Problem) -> Result:
+        layout = self.machine.layout
+        result = report(layout, iterate, problem.limits.region(layout), problem.tolerances)
+        return self.annotate(self, iterate.here, problem, result) if self.annotate else result
+
     def solve(self, problem: Problem) -> Result:
-        """Run from the start to the end."""
-        advance = self.tick if self.observer is None else self._iterate_and_report
+        """The first two stages; or the third, for a problem that is `resumed`."""
+        if problem.resumed is not None:
+            return self._rescue(problem)
+        advance = self.tick if self.observer is None else self._iterate_and_observe
         running = lambda run: run.state.running
         run = lax.while_loop(running, lambda run: advance(run, problem), self.begin(problem))
-        return self.finish(run, problem)
+        return self.conclude(self.finish(run, problem), problem)
 
-    def _iterate_and_report(self, run: Run, problem: Problem) -> Run:
+    def begin_rescue(self, iterate: Iterate, problem: Problem) -> Rescue:
+        return rescue.begin(self._oracle(problem), iterate)
+
+    def advance_rescue(self, state: Rescue, problem: Problem) -> Rescue:
+        new = rescue.advance(self._oracle(problem, distrusts=True), state, problem.tolerances)
+        return new._replace(iterate=self._observe(state.iterate, new.iterate, problem))
+
+    def _rescue(self, problem: Problem) -> Result:
+        iterate = resume(self.machine.layout, problem.resumed)
+        if self.machine.method.needs_root or self.objective.constraint:
+            here = self._oracle(problem).evaluate(iterate.here.x)
+            iterate = iterate._replace(here=here, evaluations=iterate.evaluations + 1)
+        advance = lambda state: self.advance_rescue(state, problem)
+        start = self.begin_rescue(iterate, problem)
+        return self.report(
+            lax.while_loop(lambda s: s.iterate.running, advance, start).iterate, problem
+        )
+
+    def _read(self, problem: Problem) -> tuple[Array, Any, Region]:
+        layout = self.machine.layout
+        x0 = layout.flatten(problem.x0)
+        x_scale = None if problem.x_scale is None else flatten_x_scale(problem.x_scale, layout, x0)
+        return x0, x_scale, problem.limits.region(layout)
+
+    def _oracle(self, problem: Problem, distrusts: bool = False) -> Oracle:
+        machine, (x0, x_scale, region) = self.machine, self._read(problem)
+        eps, prepared = machine.resolution, self.prepare(problem)
+        setting = Setting(region, region.clip(x0), 1 if x_scale is None else x_scale, eps, eps)
+
+        def evaluate(x: Array) -> Evaluation:
+            x = region.clip(machine.layout.round(x))
+            return screen(self.evaluate(x, prepared, None), region)[0]
+
+        gradient = find_differentiable_gradient(self.objective, prepared.data, x0, not distrusts)
+        return Oracle(setting, evaluate, gradient, distrusts=distrusts)
+
+    def _iterate_and_observe(self, run: Run, problem: Problem) -> Run:
         new = self.iterate(run, problem)
-        flag = jax.ShapeDtypeStruct((), bool)
-        so_far = lambda: self.finish(new, problem)
-        report = lambda: jax.pure_callback(self.observer, flag, so_far(), problem.carried)
-        advanced = new.state.iterations > run.state.iterations
-        return stop_if(lax.cond(advanced, report, lambda: jnp.asarray(False)), new)
+        seen = self._observe(self.finish(run, problem), self.finish(new, problem), problem)
+        status = jnp.where(seen.status == Status.STOPPED, seen.status, new.state.status)
+        return new._replace(state=dataclasses.replace(new.state, status=status))
+
+    def _observe(self, old: Iterate, new: Iterate, problem: Problem) -> Iterate:
+        if self.observer is None:
+            return new
+        flag, so_far = jax.ShapeDtypeStruct((), bool), lambda: self.report(new, problem)
+        tell = lambda: jax.pure_callback(self.observer, flag, so_far(), problem.carried)
+        stops = lax.cond(new.iterations > old.iterations, tell, lambda: jnp.asarray(False))
+        return new.stopped_if(stops)
 
 
 def _override(data: list[Any], overrides: Any) -> list[Any]:
     return [old if new is None else new for old, new in zip(data, overrides or [None] * len(data))]
-
-
-def stop_if(asked: Any, run: Run) -> Run:
-    """End a run at the callback's request, unless it has ended for a better reason."""
-    status = jnp.where(asked & run.state.running, jnp.int32(Status.STOPPED), run.state.status)
-    return run._replace(state=dataclasses.replace(run.state, status=status))

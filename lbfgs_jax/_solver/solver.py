@@ -10,17 +10,20 @@ from jax import Array
 
 from lbfgs_jax._constraints.limits import Limits
 from lbfgs_jax._constraints.nonlinear import is_nonlinear, list_constraints
-from lbfgs_jax._frames.protocol import Method
+from lbfgs_jax._globalisation.protocol import Method
 from lbfgs_jax._problem.backend import place
 from lbfgs_jax._problem.carried import Carried, of_free, read_free, split_start
 from lbfgs_jax._problem.leaves import read_start
 from lbfgs_jax._problem.objective import read_value, trace_objective
 from lbfgs_jax._problem.snapshot import call_on_snapshot, copy_limits, on_device
 from lbfgs_jax._result import Result
+from lbfgs_jax._solver import descent
+from lbfgs_jax._solver.choice import check_is_first_order
 from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.rejoin import rejoin
-from lbfgs_jax._solver.run import Plan, Problem, Run, call_compiled, compiled
+from lbfgs_jax._solver.report import report
+from lbfgs_jax._solver.run import Plan, Problem, call_compiled, compiled
 from lbfgs_jax._solver.state import State
 from lbfgs_jax._solver.tolerances import Tolerances
 from lbfgs_jax._tracing import is_traced
@@ -72,6 +75,7 @@ class Solver:
                 "`Solver` takes only linear `constraints`. For nonlinear ones use `minimize`, with "
                 "a `callback` to follow the run, or `scipy_method`."
             )
+        check_is_first_order(method, "a `Solver`")
         bounds, constraints, fixed = copy_limits((bounds, constraints, fixed))
         self._options = Options(
             method, bounds, constraints, gtol, ftol, xtol, max_iterations, max_evaluations,
@@ -185,11 +189,13 @@ def _tell(
 
 def _step(plan: Plan, state: State, problem: Problem) -> State:
     _check_origin(plan.machine, state, problem.limits)
-    return plan.iterate(Run(state, plan.objective.empty_aux()), problem).state
+    return plan.iterate(descent.Run(state, None), problem).state
 
 
 def _result(machine: Machine, state: State, limits: Limits, tolerances: Tolerances) -> Result:
-    return machine.result(state, limits.region(machine.layout), tolerances)
+    region = limits.region(machine.layout)
+    iterate = descent.finish(machine, descent.Run(state, None), region, tolerances)
+    return report(machine.layout, iterate._replace(status=state.status), region, tolerances)
 
 
 def _apply_inverse_hessian(machine: Machine, state: State, vector: Any) -> Any:

@@ -7,13 +7,14 @@ with the value; a wrong gradient, a kink and an endless descent do not. If the r
 without progress, it ends, and the probe decides between `PRECISION_LIMIT` and failure.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._frames.protocol import Point, Verdict
+from lbfgs_jax._globalisation.protocol import Point, Verdict
 from lbfgs_jax._linalg.vectors import dot, max_abs
+from lbfgs_jax._problem.evaluation import Evaluation
 
 _ROUNDING = 32  # the error of a computed value, in units of its last place
 _OFF_ROWS = 8  # how far a point may be from its rows, in units of its last place
@@ -52,7 +53,7 @@ def noise(watch: Watch, here: Point, resolution: float, has_rows: bool) -> Array
     return of_value + _OFF_ROWS * resolution * dot(jnp.abs(here.grad), jnp.abs(here.x))
 
 
-def examine(watch: Watch, here: Point, trial: Point, resolution: float, skips: Any) -> Watch:
+def examine(watch: Watch, here: Point, trial: Evaluation, resolution: float) -> Watch:
     """After a restart, learn what a trial shows about the iterate."""
 
     def look() -> tuple[Array, Array]:
@@ -76,9 +77,7 @@ def examine(watch: Watch, here: Point, trial: Point, resolution: float, skips: A
         return finding, jnp.maximum(watch.measured_noise, seen)
 
     unchanged = lambda: (watch.finding, watch.measured_noise)
-    finding, measured_noise = lax.cond(
-        (watch.finding != NO_STALL) & ~jnp.asarray(skips), look, unchanged
-    )
+    finding, measured_noise = lax.cond(watch.finding != NO_STALL, look, unchanged)
     return watch._replace(finding=finding, measured_noise=measured_noise)
 
 
@@ -90,10 +89,9 @@ def react(watch: Watch, verdict: Verdict, iterations: Array) -> tuple[Array, Arr
 
 
 def record(
-    watch: Watch, value: Array, optimality: Array, iterations: Array, noise: Array, restarts: Array
+    watch: Watch, value: Array, fell: Array, optimality: Array, iterations: Array, restarts: Array
 ) -> Watch:
     """Note any progress at the iterate, and a restart."""
-    fell = value < watch.best_value - noise
     progressed = fell | (optimality < _GRADIENT_GAIN * watch.best_optimality)
     return Watch(
         best_value=jnp.where(fell, value, watch.best_value),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from lbfgs_jax._frames.protocol import Point
+from lbfgs_jax._globalisation.protocol import Point
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._result import History, Status
 from lbfgs_jax._solver import stall

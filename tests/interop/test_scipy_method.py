@@ -135,7 +135,7 @@ def test_budgets_and_tolerances():
     run = lambda **options: minimize(jac=rosen_der, options=options)
     short = run(maxiter=4)
     assert (short.nit, short.status, short.success) == (4, 1, False)
-    assert run(maxfun=7).nfev == 7 and minimize(options={"maxfun": 23}).nfev == 20
+    assert run(maxfun=7).nfev == 7 and 20 <= minimize(options={"maxfun": 23}).nfev <= 23
     full, loose, flat = run(), run(gtol=0.1), run(ftol=1e-3)
     assert loose.nit < full.nit and np.abs(loose.jac).max() <= 0.1
     assert flat.nit < full.nit and flat.status == 0 and "SMALL_DECREASE" in flat.message

@@ -51,7 +51,7 @@ def misfit(jacobian, residuals, step):
 
 def check_undamped(kind, seed):
     jacobian, residuals, weights, box = draw(seed, kind)
-    step, is_undamped, _ = solve(jacobian, residuals, weights, 1e3, box)
+    step, is_undamped = solve(jacobian, residuals, weights, 1e3, box)
     best = dense_step(jacobian, residuals, weights, box[:2], 0)
     assert is_undamped and np.all((box[0] <= step) & (step <= box[1]))
     assert misfit(jacobian, residuals, step) <= misfit(jacobian, residuals, best) * (1 + 1e-9)
@@ -76,7 +76,7 @@ def test_a_damped_step_is_the_best_of_its_length(kind, has_box):
     for seed in range(10):
         jacobian, residuals, weights, box = draw(seed, kind)
         bounds, radius = box[:2] if has_box else (-np.inf, np.inf), 0.05
-        step, is_undamped, _ = solve(jacobian, residuals, weights, radius, box if has_box else None)
+        step, is_undamped = solve(jacobian, residuals, weights, radius, box if has_box else None)
         length = np.linalg.norm(weights * step)
         assert not is_undamped and radius / 1.1001 <= length <= 1.1001 * radius
         if has_box or kind != "decays":  # there five dampings may not do, and the step is cut
@@ -92,19 +92,12 @@ def test_a_variable_with_equal_bounds_stays():
     np.testing.assert_allclose(step, np.pad(best, (0, 6)), atol=1e-12)
 
 
-def test_the_gain_is_that_of_gauss_newton_on_the_free_variables():
-    jacobian, residuals, weights, box = draw(1, "random")
-    columns = jacobian[:, box[2]]
-    explained = columns @ np.linalg.lstsq(columns, residuals)[0]
-    gain = solve(jacobian, residuals, weights, 0.05, box)[2].gain
-    np.testing.assert_allclose(gain, explained @ explained, rtol=1e-12)
-
-
 def test_a_gradient_that_is_not_finite_ends_the_search():
     jacobian, residuals, weights, box = draw(0, "decays")
     for bad in (np.nan, np.inf):
         residuals[3] = bad
-        assert not np.isfinite(solve(jacobian, residuals, weights, 1.0, box)[2].gain)
+        step = solve(jacobian, residuals, weights, 1.0, box)[0]
+        assert not np.any((step < box[0]) | (step > box[1]))
 
 
 def test_without_a_box_an_accelerator_never_waits_for_a_loop(as_on_an_accelerator):

@@ -14,7 +14,7 @@ from lbfgs_jax import Status
 from tests.support.catalogue import METHODS
 from tests.support.objectives import bowl, rosenbrock
 
-pytestmark = pytest.mark.parametrize("method", METHODS)
+pytestmark = pytest.mark.parametrize("method", [*METHODS, "newton"])
 
 CENTRE = np.float32([0.3, -1.1, 2.2, 0.7])
 _rng = np.random.default_rng(0)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._frames.protocol import Point
+from lbfgs_jax._globalisation.protocol import Point
 from lbfgs_jax._matrices import box_models, cauchy
 from lbfgs_jax._matrices.pair import Pair
 from lbfgs_jax._methods import lbfgsb

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lbfgs_jax as lj
-from lbfgs_jax._frames.trust_region import Secant
+from lbfgs_jax._globalisation.trust_region import Secant
 from lbfgs_jax._methods.lsr1 import SCALINGS
 from lbfgs_jax._problem.jaxprs import equations
 from tests.support import dense_sr1

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lbfgs_jax as lj
-from lbfgs_jax._frames.trust_region import Secant
+from lbfgs_jax._globalisation.trust_region import Secant
 from tests.support import dense_sr1
 from tests.support.objectives import quadratic, random_hessian, rosenbrock
 

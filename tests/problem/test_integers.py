@@ -84,7 +84,7 @@ def test_every_way_in():
 
 def test_uses_that_need_no_high_bits():
     def fun(x, t, origin, frame, seed):
-        noise = 0 * jax.random.normal(jax.random.fold_in(jax.random.key(seed), seed))
+        noise = 0 * jax.random.normal(jax.random.fold_in(jax.random.key(seed + 1), seed))
         spans = [t - t[0], t - t.min(), t - origin, t - STAMPS[0], STAMPS - STAMPS[0]]
         spans += [1000 * frame["y"], jnp.asarray(STAMPS // 1000) - 1_700_000_000]
         return sum(map(misfit, x, spans)) + noise

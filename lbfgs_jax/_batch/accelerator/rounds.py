@@ -68,7 +68,8 @@ class Rounds:
         return lax.scan(step, pool, length=TICKS)[0]
 
     def close(self, pool: Pool) -> Result:
-        return pool.results if self._refills else self._lanes.finish(self._unpack(pool))
+        lanes = self._lanes
+        return lanes.conclude(pool.results if self._refills else lanes.finish(self._unpack(pool)))
 
     def _pack(self, pool: Pool) -> Pool:
         packed: Any = jax.vmap(self._packing.pack)(pool.runs)

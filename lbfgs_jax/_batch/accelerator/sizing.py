@@ -17,6 +17,7 @@ _ASSUMED_MEMORY = 16 * 2**30  # where no device says, as in a program that is ex
 _MOST_LANES = 2**17  # these fill any device, and more would only idle while the pool drains
 # Copies of a lane that are alive at once: its own, a new one, and one for a refill or a branch.
 _COPIES = 3
+RESCUE_LANES = 256  # few problems need it, and each waits for the slowest beside it
 _COSTLY_BYTES = 2**28  # a device moves fewer in the time of the launches that would pick lanes
 _SOLVER_TEMPORARIES = 8  # of the size of its largest array
 
@@ -67,10 +68,8 @@ def _find_footprint(plan: Plan, batch: Batch, structure: Any, *leaves: Any) -> F
     def made_by(lanes: int) -> int:
         widen = lambda a: jax.ShapeDtypeStruct((lanes, *a.shape), a.dtype, weak_type=a.weak_type)
         x = jax.ShapeDtypeStruct((lanes, layout.size), layout.dtype)
-        evaluate = jax.make_jaxpr(
-            jax.vmap(functools.partial(plan.evaluate, overrides=None), (0, axes.data))
-        )
-        made = equations(evaluate(x, batch.map(widen, lambda leaf: leaf, one).data))
+        evaluate = jax.vmap(functools.partial(plan.evaluate, overrides=None), (0, axes))
+        made = equations(jax.make_jaxpr(evaluate)(x, batch.map(widen, lambda leaf: leaf, one)))
         return count_bytes(
             [var.aval for eqn in made for var in eqn.outvars if hasattr(var.aval, "size")]
         )

@@ -18,7 +18,7 @@ from lbfgs_jax._batch.accelerator import sizing
 from lbfgs_jax._batch.accelerator.rounds import Rounds
 from lbfgs_jax._batch.footprint import count_bytes, power_of_two
 from lbfgs_jax._batch.job import Job
-from lbfgs_jax._batch.pool import Pool
+from lbfgs_jax._batch.pool import Pool, rescue_rows
 from lbfgs_jax._problem.snapshot import allocate
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.run import Problem, compiled
@@ -63,6 +63,8 @@ def _run_window(job: Job, problem: Problem, budget: int, count: int) -> Result:
     """The first `count` problems, all of whose arrays are on the device."""
     lanes = min(job.lanes or sizing.choose_lanes(job, problem, budget), job.batch.size)
     silent, span = Job(job.plan, job.batch, lanes), np.array([0, count], np.int32)
+    if problem.resumed is not None:
+        return compiled(_rescue, silent)(problem, span)
     pool, rounds, solved = compiled(_open, silent)(problem, span), 1, 0
     while True:
         began = time.perf_counter()
@@ -71,7 +73,7 @@ def _run_window(job: Job, problem: Problem, budget: int, count: int) -> Result:
         if job.on_solved is not None and now_solved > solved:
             job.on_solved(now_solved - solved)
         if not has_work:
-            return pool.results or compiled(_close, silent)(pool, problem, span)
+            return compiled(_close, silent)(pool, problem, span)
         growth = min(_SECONDS / (time.perf_counter() - began), _MOST_GROWTH)
         rounds, solved = max(int(rounds * growth), 1), now_solved
 
@@ -79,6 +81,10 @@ def _run_window(job: Job, problem: Problem, budget: int, count: int) -> Result:
 @functools.lru_cache(maxsize=32)
 def _donating(function: Any, job: Job) -> Any:
     return jax.jit(with_standard_promotion(function, job), donate_argnums=0)
+
+
+def _rescue(job: Job, problem: Problem, span: Array) -> Result:
+    return rescue_rows(job, problem, span, min(job.lanes or 1, sizing.RESCUE_LANES))
 
 
 def _open(job: Job, problem: Problem, span: Array) -> Pool:

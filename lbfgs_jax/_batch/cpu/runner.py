@@ -12,9 +12,10 @@ from lbfgs_jax._batch.cpu.chunks import ChunkProgram, Schedule, count_cores, sol
 from lbfgs_jax._batch.cpu.kernel import as_one_kernel, cpu_compiler_options
 from lbfgs_jax._batch.job import Job
 from lbfgs_jax._batch.narrowing import Narrowing
-from lbfgs_jax._batch.pool import Lanes, Pool, solve_in_turn
+from lbfgs_jax._batch.pool import Lanes, Pool, rescue_rows, solve_in_turn
 from lbfgs_jax._result import Result
-from lbfgs_jax._solver.run import Plan, Problem, Run, compiled
+from lbfgs_jax._solver.descent import Run
+from lbfgs_jax._solver.run import Plan, Problem, compiled
 from lbfgs_jax._tracing import with_standard_promotion
 
 GROUP_BYTES = 2**15  # within a core's cache
@@ -29,6 +30,8 @@ def trace_one(job: Job, problem: Problem) -> Result:
 
 
 def trace_pool(job: Job, problem: Problem, span: Array) -> Result:
+    if problem.resumed is not None:
+        return rescue_rows(job, problem, span, 1, functools.partial(trace_one, job))
     if job.lanes == 0:
         return solve_in_turn(job, problem, span)
     if job.lanes == 1:
@@ -45,13 +48,14 @@ def trace_pool(job: Job, problem: Problem, span: Array) -> Result:
         job.report(jnp.sum(lanes.is_busy(ended) & ~ended.runs.state.running))
         return lanes.refill(ended)
 
-    return lax.while_loop(lambda pool: jnp.any(lanes.is_busy(pool)), work, lanes.open()).results
+    pool = lax.while_loop(lambda pool: jnp.any(lanes.is_busy(pool)), work, lanes.open())
+    return lanes.conclude(pool.results)
 
 
 def run_eagerly(job: Job, problem: Problem, device: Any, placement: Any) -> Result:
     with jax.default_device(device):  # as for the chunks, so that the solve is traced only once
         footprint = sizing.find_footprint(job.plan, job.batch, problem)
-    lanes = job.lanes or sizing.choose_lanes(footprint)
+    lanes = 1 if problem.resumed else job.lanes or sizing.choose_lanes(footprint)
     capacity = sizing.choose_window(job.plan, footprint, lanes)
     lanes = min(lanes, capacity)
     chunk = Job(job.plan, job.batch.resize(capacity), lanes)

@@ -36,7 +36,8 @@ def test_few_waits_lead_to_the_cpus_minimisers(options, most_waits):
     assert trips.outputs.success.all()
     np.testing.assert_allclose(trips.outputs.x, on_cpu.x, atol=1e-6)
     assert trips.outputs.nfev.mean() < 1.15 * on_cpu.nfev.mean()
-    setting_out = 20 if "constraints" in options else 2  # projections of the start and the result
+    # However long the run: the test of success, and projections of the start and the result.
+    setting_out = 32 if "constraints" in options else 16
     assert 0 < trips.waits <= most_waits * trips.outputs.nfev.max() + setting_out
 
 
@@ -47,7 +48,7 @@ def test_results_and_progress(lanes, transform, capsys):
     centres = rng.normal(size=(37, 3))
     centres[4] = np.nan
     fun = lambda x, centre: (bowl(x, centre), {"offset": x - centre, "small": x[0] < 0})
-    options = dict(has_aux=True, history=20, lanes=lanes, progress=True)
+    options = dict(has_aux=True, history=40, lanes=lanes, progress=True)
     result = transform(lambda c: lj.minimize_batch(fun, np.zeros((37, 3)), c, **options))(centres)
     good = np.arange(37) != 4
     np.testing.assert_array_equal(result.success, good)
@@ -95,7 +96,8 @@ def test_lanes_do_useful_work():
     calls = []
     result = jax.jit(lambda x0: lj.minimize_batch(counted(rosenbrock, calls), x0, lanes=64))(STARTS)
     assert result.success.all() and max(calls) == 64
-    assert result.nfev.sum() / sum(calls) > 0.9
+    hessian_passes = 2 * len(STARTS)
+    assert (result.nfev.sum() + hessian_passes) / sum(calls) > 0.9
 
 
 @forced
@@ -115,7 +117,8 @@ def test_lanes_do_useful_work_through_a_long_tail():
     np.testing.assert_allclose(result.x, centres, atol=1e-6)
     np.testing.assert_array_equal(result.aux, weights)
     assert max(calls) == 64 and result.nfev.max() > 10 * result.nfev.mean()
-    assert result.nfev.sum() / sum(calls) > 0.9
+    hessian_passes = 2 * len(weights)
+    assert (result.nfev.sum() + hessian_passes) / sum(calls) > 0.9
 
 
 @forced

@@ -104,4 +104,4 @@ def test_debug_callback_is_never_called_twice_at_once():
 
     result = lj.minimize_batch(fun, STARTS, VALUES, lanes=1)
     check(result)
-    assert len(overlaps) == result.nfev.sum() and not any(overlaps)
+    assert len(overlaps) == np.sum(result.nfev + 2) and not any(overlaps)

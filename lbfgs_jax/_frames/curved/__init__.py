@@ -1,1 +1,0 @@
-"""The frame of `sqp` under nonlinear constraints."""

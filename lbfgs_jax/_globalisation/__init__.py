@@ -1,0 +1,1 @@
+"""What methods share: their protocol, line searches and the trust region."""

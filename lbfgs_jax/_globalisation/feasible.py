@@ -1,0 +1,126 @@
+"""The iteration of the methods that search from a feasible point towards a projected one."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from lbfgs_jax._constraints import feasibility
+from lbfgs_jax._constraints.basis import Basis, euclidean_basis, release_all
+from lbfgs_jax._constraints.feasibility import Stationarity
+from lbfgs_jax._constraints.projection import project
+from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.room import Room
+from lbfgs_jax._globalisation import armijo
+from lbfgs_jax._globalisation.protocol import Method, Point, Turn, Verdict
+from lbfgs_jax._linalg.vectors import dot, max_abs
+from lbfgs_jax._problem.evaluation import Evaluation
+from lbfgs_jax._result import Multipliers
+
+
+class Segment(NamedTuple):
+    """The way from the iterate to a feasible target."""
+
+    target: Array
+    coordinates: Array  # of the step in the projection's basis, free of rounding in the iterate
+    slope: Array
+    meets: Array  # the slots whose constraints the iterate is not yet on
+
+    @classmethod
+    def find(
+        cls, basis: Basis, room: Room, turn: Turn, gradient: Array, is_needed: ArrayLike = True
+    ) -> tuple[Basis, "Segment"]:
+        """Project a step from the iterate, in the metric of `basis`. If that fails, stay put."""
+        x = turn.here.x
+        around = room.around(x)
+        # After a failure the rows are left as violated as they are: mending may be what failed.
+        projection = project(basis, around.snapped(mends=~turn.forget), gradient, is_needed)
+        target, feasible = feasibility.land(projection, x, room)
+        # The step may also mend the rounding error that `x` has in the rows. Times a multiplier,
+        # that would swamp the slope near a solution.
+        basis = projection.basis
+        limits = around.snapped().held_limits(basis)
+        coordinates = jnp.where(basis.held, dot(limits, basis.dual), -projection.gradient)
+        slope = jnp.where(feasible, dot(projection.gradient, coordinates), 0)
+        return basis, cls(jnp.where(feasible, target, x), coordinates, slope, limits != 0)
+
+    def slope_at(self, start: Point, trial: Evaluation) -> Array:
+        return self.slope + dot(trial.grad - start.grad, self.target - start.x)
+
+
+class FeasibleState(NamedTuple):
+    memory: Any  # the method's own
+    segment: Segment
+    search: armijo.Search
+    stationarity: Stationarity  # at the iterate
+
+
+@dataclasses.dataclass(frozen=True)
+class FeasibleMethod(Method):
+    """A subclass supplies its memory, and the segments to search."""
+
+    takes_bounds: ClassVar[bool] = True
+    takes_rows: ClassVar[bool] = True
+    rule: ClassVar[armijo.Rule]
+
+    @abc.abstractmethod
+    def empty_memory(self, x: Array) -> Any:
+        """A memory of the right shapes."""
+
+    @abc.abstractmethod
+    def begin_search(self, state: FeasibleState, turn: Turn, room: Room) -> FeasibleState:
+        """Learn from the turn and choose a segment."""
+
+    def needs_gradient(self, state: FeasibleState) -> Array:
+        """Whether the trial only serves `begin_search`, and is no candidate for a step."""
+        return jnp.asarray(False)
+
+    def init(self, x: Array, region: Region) -> FeasibleState:
+        feasibility.check_size(self.name, x, len(region.rows) if region.has_rows else 0)
+        zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
+        return FeasibleState(
+            memory=self.empty_memory(x),
+            segment=Segment(x, zeros, zero, zeros != 0),
+            search=armijo.start(zero, zero),
+            stationarity=Stationarity(euclidean_basis(x), zeros, zeros),
+        )
+
+    def judge(self, state: FeasibleState, here: Point, trial: Evaluation, noise: Array) -> Verdict:
+        change, slope = trial.value - here.value, state.segment.slope_at(here, trial)
+        accepted, failed = armijo.judge(state.search, change, slope, noise, self.rule)
+        accepted &= ~self.needs_gradient(state)
+        return Verdict(accepted, accepted, failed)
+
+    def propose(
+        self, state: FeasibleState, turn: Turn, region: Region
+    ) -> tuple[FeasibleState, Array]:
+        here = turn.here
+
+        def new_search(state: FeasibleState) -> FeasibleState:
+            room = Room.of(region, here.x)
+            around = room.around(here.x)
+            # A fresh start may be in other units, where the rows have other normals.
+            basis = release_all(state.stationarity.basis, turn.anchor & turn.forget)
+            measured = feasibility.measure_stationarity(basis, around, here.grad, begins)
+            return self.begin_search(state._replace(stationarity=measured), turn, room)
+
+        def same_search(state: FeasibleState) -> FeasibleState:
+            change, slope = turn.trial.value - here.value, state.segment.slope_at(here, turn.trial)
+            search = armijo.advance(state.search, change, slope, turn.noise, self.rule)
+            return state._replace(search=search)
+
+        begins = turn.begins | self.needs_gradient(state)
+        state = lax.cond(begins, new_search, same_search, state)
+        target, step = state.segment.target, state.search.step
+        return state, jnp.where(step == 1, target, here.x + step * (target - here.x))
+
+    def optimality(self, state: FeasibleState, here: Point, region: Region, factor: Any) -> Array:
+        return max_abs(state.stationarity.descent / factor)
+
+    def multipliers(self, state: FeasibleState, here: Point, region: Region) -> Multipliers:
+        room, (basis, _, per_slot) = Room.of(region, here.x), state.stationarity
+        bounds, rows = jnp.split(room.per_constraint(basis, per_slot) / room.scales, [here.x.size])
+        return Multipliers(bounds, rows if region.has_rows else None)

@@ -1,0 +1,1 @@
+"""The second-order conditions at a point: its active set, its curvature, and what they prove."""

@@ -1,0 +1,58 @@
+"""How much of a change in the objective may be rounding. Nothing here depends on units."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lbfgs_jax._linalg.vectors import dot
+from lbfgs_jax._optimality.oracle import Setting
+from lbfgs_jax._problem.evaluation import Evaluation
+
+_LAST_PLACES = 16  # by which a computed value may be off
+_FINEST = 1e-16  # relative decrement: eight digits of x, which is enough even in float64
+
+
+class Rounding(NamedTuple):
+    """Each of these is an amount of the objective."""
+
+    of_x: Array  # the decrement that rounding x alone would leave
+    usual: Array  # the error of a value, even if it is a sum of squares whose residuals cancel
+    most: Array  # with that of a value whose own terms cancel. Any more is no rounding.
+    negligible: Array  # a decrement that is not worth another evaluation
+
+    @classmethod
+    def at(cls, point: Evaluation, roots: Array, setting: Setting) -> "Rounding":
+        """`roots` are those of the Hessian's diagonal."""
+        eps, sizes, size = setting.eps, setting.sizes(point.x), jnp.abs(point.value)
+        stiffness = dot(roots * sizes, roots * sizes)
+        of_x = _LAST_PLACES * eps * (eps * stiffness)
+        usual = _LAST_PLACES * eps * size + of_x + jnp.finfo(size.dtype).tiny / eps
+        if setting.region.has_rows or point.constraints is not None:
+            # A point is on its constraints only to rounding, and the slope across them is not zero.
+            usual += _LAST_PLACES * eps * dot(jnp.abs(point.grad), sizes)
+        usual += setting.precision * jnp.sqrt(size) * jnp.sqrt(stiffness)
+        most = usual + eps**0.5 * size + _LAST_PLACES * eps * stiffness
+        negligible = max(setting.precision**1.5, _FINEST) * jnp.minimum(size, stiffness)
+        return cls(of_x, usual, most, negligible)
+
+
+def mismatch(start: Evaluation, end: Evaluation) -> Array:
+    """By how much the change of value differs from what the two gradients foretell."""
+    return jnp.abs(end.value - start.value - dot(start.grad + end.grad, end.x - start.x) / 2)
+
+
+def find_spacing(point: Evaluation, setting: Setting, model: Any = None) -> Array:
+    """How far a difference of gradients may move each variable.
+
+    `model` has the roots of the diagonals of the Hessian and of its inverse, once they are known.
+    """
+    reach, precision = setting.reach(point.x), setting.precision
+    if model is None:
+        return 3 * precision**0.5 * reach
+    roots, spreads = model
+    sizes = setting.sizes(point.x)
+    energy = jnp.abs(point.value) + precision ** (2 / 3) * dot(roots * sizes, roots * sizes)
+    lengths = spreads * jnp.sqrt(energy)
+    lengths = jnp.where(lengths > 0, jnp.minimum(lengths, reach), reach)
+    return jnp.maximum(precision ** (1 / 3) * lengths, setting.eps ** (2 / 3) * jnp.abs(point.x))

@@ -1,0 +1,200 @@
+"""Looking for a lower point: along a Newton step, or along each direction that is in doubt.
+
+One loop serves both, so that the objective is compiled into it once. A search backtracks until the
+merit has fallen enough (Armijo, 1966). It also extrapolates while the slope stays steep, which
+spares Newton's method its slow march towards a minimiser without curvature.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lbfgs_jax._linalg.vectors import dot, max_abs, safe_divide
+from lbfgs_jax._optimality import profile
+from lbfgs_jax._optimality.model import MOST_CHANGE, NewtonStep
+from lbfgs_jax._optimality.oracle import Oracle, Product, Setting, forces
+from lbfgs_jax._optimality.profile import Profile
+from lbfgs_jax._optimality.rounding import Rounding, mismatch
+from lbfgs_jax._optimality.sample import Request, Sample, take_sample
+from lbfgs_jax._problem.evaluation import Evaluation
+from lbfgs_jax._tracing import select
+
+_DECREASE = 1e-4  # share of the promised decrease that a step must deliver
+_LEAST_SHARE, _MOST_SHARE = 0.1, 0.5  # of a rejected step, that is tried next
+_STEEP = 0.2  # of the first slope. A Newton step on any power above 2 leaves more.
+_GROWTH = 3.0  # which lands on the minimiser of a quartic
+_BLIND = 16  # times the noise, below which a decrement is judged by the slopes
+_MOST_TRIALS = 40
+_MIXED_LINES, _MOST_LINES = 3, 10  # the later ones are single directions
+
+
+class Search(NamedTuple):
+    is_probe: Array
+    line: Array
+    number: Array  # of the next line to probe
+    profile: Profile
+    has_risen: Array  # along any of the model's lines
+    is_enclosed: Array  # likewise, on both sides
+    length: Array
+    trials: Array
+    # The lowest point so far, its change and its length; the origin if there is none.
+    best: Evaluation
+    best_change: Array
+    best_length: Array
+    noise: Array  # that the step has met
+    is_suspect: Array  # its values were at odds with its gradients
+    is_plateau: Array
+    is_walled: Array  # the last trial that differed was not finite
+    evaluations: Array
+    products: Array
+    goes_on: Array
+
+
+def search(
+    oracle: Oracle,
+    hessian: Product,
+    model: Any,
+    origin: Evaluation,
+    step: NewtonStep,
+    is_probe: Array,
+    first_line: Array,
+    noise: Array,
+    evaluations: Array,
+    products: Array,
+) -> Search:
+    """A probe takes `first_line` before the model's own. The last two are the budget's rest."""
+
+    def advance(state: Search) -> Search:
+        request = _request(state, step, evaluations)
+        sample = take_sample(oracle, hessian, model, origin, request)
+        return _advance(state, sample, request, step, model, origin, oracle.setting)
+
+    start = _begin(model, origin, step, is_probe, first_line, noise, oracle.setting)
+    can_afford = lambda state: (state.evaluations < evaluations) & (state.products < products)
+    return oracle.loop(lambda state: state.goes_on & can_afford(state), advance, start)
+
+
+@jax.jit
+def _begin(
+    model: Any,
+    origin: Evaluation,
+    step: NewtonStep,
+    is_probe: Array,
+    first_line: Array,
+    noise: Array,
+    setting: Setting,
+) -> Search:
+    zero, none, no = jnp.zeros_like(noise), jnp.int32(0), jnp.asarray(False)
+    line, number = _next_line(first_line, none, no, model, origin.x, setting)
+    line = jnp.where(is_probe, line, step.move)
+    goes_on = jnp.where(is_probe, jnp.any(line != 0), jnp.any(step.target != origin.x))
+    rest = zero + 1, none, origin, zero, zero, noise, no, no, no, none, none, goes_on
+    return Search(is_probe, line, number, Profile.begin(zero), no, no, *rest)
+
+
+def _next_line(
+    line: Array, number: Array, has_risen: Array, model: Any, x: Array, setting: Setting
+) -> tuple[Array, Array]:
+    """`line`, or if that is zero the model's next, pointing away from the start.
+
+    A length of 1 along it leads back to the start, or else changes a variable by its own size.
+    """
+    reach, travelled = setting.reach(x), x - setting.start
+    last = jnp.where(has_risen, _MOST_LINES, _MIXED_LINES)
+    is_missing = lambda carry: jnp.all(carry[0] == 0) & (carry[1] < last)
+    find = lambda carry: (model.line(carry[1], travelled, reach), carry[1] + 1)
+    line, number = jax.lax.while_loop(is_missing, find, (line, number))
+    unit = safe_divide(line / reach, max_abs(line / reach))
+    way = safe_divide(dot(unit, travelled / reach), dot(unit, unit))
+    return reach * unit * jnp.where(jnp.abs(way) > 1 / 16, way, jnp.where(way < 0, -1, 1)), number
+
+
+@jax.jit
+def _request(state: Search, step: NewtonStep, evaluations: Array) -> Request:
+    enough = -_DECREASE * jnp.minimum(state.length, 1) * step.decrement
+    enough = jnp.where(step.is_venturing, jnp.minimum(enough, -state.noise), enough)
+    is_probe = state.is_probe & (state.best_length == 0)
+    return Request(
+        line=state.line,
+        length=jnp.where(is_probe, state.profile.side * state.profile.length, state.length),
+        target=step.target,
+        is_probe=state.is_probe,
+        enough=jnp.where(state.best_length != 0, state.best_change, enough),
+        is_venturing=step.is_venturing,
+        noise=state.noise,
+        multipliers=step.multipliers,
+        evaluations=evaluations - state.evaluations,
+    )
+
+
+@jax.jit
+def _advance(
+    state: Search,
+    sample: Sample,
+    request: Request,
+    step: NewtonStep,
+    model: Any,
+    origin: Evaluation,
+    setting: Setting,
+) -> Search:
+    point, length, decrement = sample.point, request.length, step.decrement
+    is_probe, has_best, is_first = state.is_probe, state.best_length != 0, state.trials == 0
+    needs_values = is_probe | step.is_venturing
+    # Where values cannot show the decrease, the slopes at both ends do.
+    start, end = forces(origin, step.multipliers), forces(point, step.multipliers)
+    # A step that does all that the gradients foretell, while the value does not, has met noise.
+    error, rounding = mismatch(origin, point), Rounding.at(origin, model.roots, setting)
+    is_suspect = is_first & ~needs_values & (error > jnp.maximum(sample.noise, decrement / 3))
+    is_suspect &= 2 * jnp.abs(dot(end, state.line)) <= jnp.abs(dot(start, state.line))
+    noise = jnp.where(is_suspect & (error <= rounding.most), 2 * error, state.noise)
+    is_level = jnp.abs(sample.change) <= jnp.maximum(noise, sample.noise)
+    is_level &= ~needs_values & (decrement <= _BLIND * jnp.maximum(noise, sample.noise))
+    change = jnp.where(is_level, dot(start + end, point.x - origin.x) / 2, sample.change)
+    is_lower = jnp.where(has_best, change < state.best_change, change <= request.enough)
+    is_lower = jnp.where(needs_values, is_lower & (change < -sample.noise), is_lower)
+    # Slopes have their rounding too, and a whole step is needed to show that the Hessian holds.
+    is_lower |= (
+        is_level & is_first & ((model.change <= MOST_CHANGE) | (point.constraints is not None))
+    )
+    is_lower &= jnp.any(point.x != state.best.x) & (sample.is_reached | ~is_probe)
+
+    is_steep = ~step.is_blocked & (dot(end - start, state.line) < (1 - _STEEP) * decrement)
+    extrapolates = is_lower & (is_probe | (is_steep & (length >= 1)))
+    share = safe_divide(length * decrement, 2 * (length * decrement + change), _LEAST_SHARE)
+    shorter = length * jnp.clip(share, _LEAST_SHARE, _MOST_SHARE)
+    backtracks = ~is_lower & ~has_best & ~is_probe & jnp.any(point.x != origin.x)
+    is_blind = decrement <= jnp.where(needs_values, 1, _BLIND) * state.noise
+    backtracks &= is_level | (shorter * decrement > state.noise) | is_blind
+
+    is_profile = is_probe & ~is_lower & ~has_best
+    followed, finding = profile.advance(state.profile, sample, origin.x, state.line, setting)
+    is_done, is_own = is_profile & finding.is_done, is_profile & (state.number > 0)
+    has_risen = state.has_risen | (is_own & finding.has_risen)
+    line = jnp.where(is_done, 0, state.line)
+    line, number = _next_line(line, state.number, has_risen, model, origin.x, setting)
+    is_plateau = is_profile & finding.is_plateau
+    goes_on = (extrapolates | backtracks) & (state.trials < _MOST_TRIALS)
+    return Search(
+        is_probe=is_probe,
+        line=jnp.where(is_done, line, state.line),
+        number=number,
+        profile=select(is_done, Profile.begin(length), followed),
+        has_risen=has_risen,
+        is_enclosed=state.is_enclosed | (is_own & finding.is_enclosed),
+        length=jnp.where(extrapolates, _GROWTH * length, shorter),
+        trials=state.trials + ~is_profile,
+        best=select(is_lower, point, state.best),
+        best_change=jnp.where(is_lower, change, state.best_change),
+        best_length=jnp.where(is_lower, length, state.best_length),
+        noise=jnp.where(is_done, rounding.usual, noise),
+        is_suspect=state.is_suspect | (is_suspect & is_lower),
+        is_plateau=is_plateau,
+        is_walled=jnp.where(
+            jnp.abs(change) <= sample.noise, state.is_walled, point.value == jnp.inf
+        ),
+        evaluations=state.evaluations + sample.evaluations,
+        products=state.products + sample.products,
+        goes_on=goes_on | (is_profile & ~is_plateau & jnp.any(line != 0)),
+    )

@@ -1,0 +1,144 @@
+"""The second stage: one Hessian, and Newton steps with it, prove that a point is a minimiser.
+
+If the reduced Hessian is positive definite, the multipliers have the right signs, and the Hessian
+hardly changes over a Newton step, then a strict local minimiser lies within twice that step. These
+are the second-order sufficient conditions (Nocedal and Wright, "Numerical Optimization", 2006,
+theorem 12.6) with Kantorovich's theorem in its affine invariant form (Deuflhard, "Newton Methods
+for Nonlinear Problems", 2004, section 2.1). Whatever is less plain is left to the rescue.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lbfgs_jax._optimality.dense import DenseModel
+from lbfgs_jax._optimality.krylov import PlainKrylov, Witness
+from lbfgs_jax._optimality.model import MOST_CHANGE, NewtonStep, Terms
+from lbfgs_jax._optimality.oracle import Oracle, Setting
+from lbfgs_jax._optimality.reduced_hessian import Cholesky, ConjugateBasis
+from lbfgs_jax._optimality.rounding import Rounding, find_spacing, mismatch
+from lbfgs_jax._problem.evaluation import Evaluation
+from lbfgs_jax._solver.iterate import Iterate, find_optimality, success_status
+from lbfgs_jax._solver.tolerances import Tolerances
+from lbfgs_jax._tracing import select
+
+_LARGEST_DENSE = 48  # variables, beyond which their products would cost more than the descent
+CONTRACTION = 0.25  # of the decrement over a step. Where it shrinks less, it is only rounding.
+_SPACINGS = 4  # of x, within which a step is rounding
+_MOST_STEPS = 8
+
+
+def is_negligible(
+    point: Evaluation, step: NewtonStep, rounding: Rounding, is_level: Array, setting: Setting
+) -> Array:
+    """Whether a step is not worth taking. `is_level` says that the gradient is within `gtol`."""
+    if (constraints := point.constraints) is not None:
+        errors = constraints.rounding(setting.reach(point.x), setting.eps)
+        is_level &= jnp.all(jnp.abs(constraints.excess()) <= errors)
+    spacings = jnp.where(is_level, setting.resolution(point.x), setting.eps * jnp.abs(point.x))
+    is_rounding = jnp.all(jnp.abs(step.move) <= _SPACINGS * spacings)
+    return is_rounding | (is_level & (step.decrement <= rounding.negligible))
+
+
+def is_feasible(point: Evaluation, setting: Setting) -> Any:
+    return point.constraints is None or point.constraints.are_met(
+        setting.reach(point.x), setting.eps
+    )
+
+
+class _Chord(NamedTuple):
+    """Newton steps with one factor."""
+
+    point: Evaluation  # the best so far
+    multipliers: Any
+    trial: Evaluation
+    target: Array  # of the step from `point`
+    decrement: Array
+    allowance: Array  # for the values to differ from what the gradients foretell
+    steps: Array
+    products: Array
+    is_settled: Array
+    goes_on: Array
+
+
+def is_matrix_free(size: int, root: Any, has_rows: bool) -> bool:
+    return size > _LARGEST_DENSE and root is None and not has_rows
+
+
+def certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> Iterate:
+    """The point, polished and with its status, if it is certified. Else only the counts change.
+
+    A run that has ended stays as it is.
+    """
+    iterate = iterate.within_budget(oracle, tolerances)
+    iterate = oracle.when(iterate.running, lambda old: _certify(oracle, old, tolerances), iterate)
+    return iterate.within_budget(oracle, tolerances)
+
+
+def _certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> Iterate:
+    here, setting = iterate.here, oracle.setting
+    kind: Any = Cholesky if iterate.multipliers is None else DenseModel
+    bases: Any = ConjugateBasis
+    if is_matrix_free(here.x.size, here.root, iterate.multipliers is not None):
+        kind, bases = PlainKrylov, Witness
+    # The products that check the Hessian are set aside first.
+    terms = Terms(iterate.products_left(oracle, tolerances) - 2)
+    hessian = oracle.hessian(here.x, iterate.multipliers, find_spacing(here, setting), here)
+    model = kind.form(oracle, hessian, here, bases.at(here, iterate.multipliers, setting), terms)
+    iterate = iterate._replace(products=iterate.products + model.products + 1)
+
+    def advance(chord: _Chord) -> _Chord:
+        step = model.step(oracle, hessian, chord.trial)
+        spent = iterate._replace(products=iterate.products + chord.products + step.products)
+        left = spent.evaluations_left(oracle, tolerances)
+        left = jnp.where(iterate.iterations < tolerances.max_iterations, left, 0)
+        chord = _weigh(chord, step, model.roots, left, tolerances.gtol, setting)
+        take = lambda old: old._replace(trial=oracle.evaluate(old.target), steps=old.steps + 1)
+        return oracle.when(chord.goes_on, take, chord)
+
+    infinity, none = jnp.full_like(here.value, jnp.inf), jnp.int32(0)
+    rest = here, here.x, infinity, infinity, none, none, jnp.asarray(False), model.is_definite
+    chord = oracle.loop(
+        lambda chord: chord.goes_on, advance, _Chord(here, iterate.multipliers, *rest)
+    )
+
+    spacing = find_spacing(here, setting, (model.roots, model.spreads))
+    drift = model.drift(oracle.hessian(chord.target, chord.multipliers, spacing))
+    iterate = iterate._replace(
+        evaluations=iterate.evaluations + chord.steps, products=iterate.products + chord.products
+    )
+    polished = iterate.moved_to(chord.point, chord.multipliers, setting.region)
+    polished = polished._replace(status=success_status(polished, tolerances))
+    return select(chord.is_settled & (drift <= MOST_CHANGE / 2), polished, iterate)
+
+
+@jax.jit
+def _weigh(
+    chord: _Chord, step: NewtonStep, roots: Array, left: Array, gtol: Array, setting: Setting
+) -> _Chord:
+    """Take in the step from the trial."""
+    trial, rounding = chord.trial, Rounding.at(chord.trial, roots, setting)
+    is_first = chord.steps == 0
+    allowance = jnp.where(is_first, step.decrement / 4, chord.allowance)
+    is_sound = step.is_sound & step.keeps_active & (trial.value < jnp.inf)
+    is_sound &= mismatch(chord.point, trial) <= allowance + rounding.usual
+    contracts = step.decrement < CONTRACTION * chord.decrement
+    is_level = find_optimality(trial, step.multipliers, setting.region) <= gtol
+    # One step from within the rounding of x leaves nothing that the dtype can hold.
+    is_settled = is_negligible(trial, step, rounding, is_level, setting)
+    is_settled |= chord.decrement <= jnp.where(contracts, 64 * rounding.of_x, rounding.usual)
+    is_better = is_first | (step.decrement < chord.decrement)
+    new, old = (trial, step.multipliers), (chord.point, chord.multipliers)
+    point, multipliers = select(is_better, new, old)
+    return chord._replace(
+        point=point,
+        multipliers=multipliers,
+        target=step.target,
+        decrement=step.decrement,
+        allowance=allowance,
+        products=chord.products + step.products,
+        is_settled=is_sound & is_settled & is_feasible(point, setting),
+        goes_on=is_sound & ~is_settled & contracts & (chord.steps < jnp.minimum(left, _MOST_STEPS)),
+    )

@@ -1,0 +1,158 @@
+"""The first stage: the method runs, in a first guess at the scaling, until it is nearly there.
+
+Its rules for stopping are plain, since they prove nothing. Without a `gtol` of the caller's, the
+next stage decides what the point is.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lbfgs_jax._constraints.first_scaling import guess_lengths
+from lbfgs_jax._constraints.linearised import linearise
+from lbfgs_jax._constraints.narrowing import inset
+from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.scaling import UNSCALED, Scaling
+from lbfgs_jax._linalg.loops import rarely
+from lbfgs_jax._linalg.vectors import scatter
+from lbfgs_jax._methods.newton import Newton
+from lbfgs_jax._methods.nonlinear_sqp import NonlinearSQP
+from lbfgs_jax._problem.evaluation import Evaluation
+from lbfgs_jax._result import Status
+from lbfgs_jax._solver.handover import is_nearly_there
+from lbfgs_jax._solver.iterate import Iterate
+from lbfgs_jax._solver.machine import Machine
+from lbfgs_jax._solver.state import State
+from lbfgs_jax._solver.tolerances import Tolerances
+from lbfgs_jax._tracing import select
+
+_LARGEST_SCALED = 500  # variables, beyond which the passes over them would show in the time
+_INSETS = 1e-2, 1e-4, 1e-6  # of a variable's size, by which a start is moved if it leads nowhere
+
+
+class Run(NamedTuple):
+    """Only the state is ever stored. A caller who keeps it has none of the rest."""
+
+    state: State
+    aux: Any  # the objective's second output at the iterate
+    scaling: Scaling = UNSCALED
+    retries: Any = None  # of the start
+    overrides: Any = None  # of the objective's data: see `Objective.prepare`
+
+
+def begin(
+    machine: Machine,
+    x0: Array,
+    x_scale: Any,
+    region: Region,
+    tolerances: Tolerances,
+    nearest: Any = None,
+) -> Run:
+    """`nearest` is that of `Machine.init`."""
+    scaling = UNSCALED
+    if x_scale is not None:
+        scaling = Scaling(x_scale, is_given=True)
+    elif region.has_rows:  # they need lengths before the start can be projected
+        lengths = guess_lengths(region.clip(x0), region)
+        scaling = Scaling(jnp.where(tolerances.verifies, lengths, 1))
+    elif _guesses(machine):
+        scaling = Scaling(jnp.ones_like(x0))
+    return Run(machine.init(x0, region, scaling, nearest), None, scaling, jnp.int32(0))
+
+
+def _guesses(machine: Machine) -> bool:
+    is_small = machine.layout.size <= _LARGEST_SCALED or isinstance(machine.method, NonlinearSQP)
+    return is_small and not (machine.method.needs_root or isinstance(machine.method, Newton))
+
+
+def tick(
+    machine: Machine, run: Run, evaluation: Evaluation, region: Region, tolerances: Tolerances
+) -> Run:
+    """Take in the evaluation at the trial."""
+    old, constraints = run.state, evaluation.constraints
+    scaling = _rescale(machine, run, evaluation, region, tolerances)
+    new, events = machine.advance(old, evaluation, region, old.is_anchor, scaling)
+    own_gtol = jnp.where(tolerances.has_own_gtol > 0, tolerances.gtol, -1)
+    new = machine.conclude(new, events, region, tolerances._replace(gtol=own_gtol), scaling)
+
+    is_near = tolerances.verifies & is_nearly_there(machine, old, new, evaluation, events, scaling)
+    hands_over = (new.running | (new.status == Status.MAX_ITERATIONS)) & is_near
+    hands_over |= new.running & isinstance(machine.method, Newton)
+    status = jnp.where(hands_over, jnp.int32(Status.PRECISION_LIMIT), new.status)
+
+    # A function may have no value on a limit, and no slope at a point of symmetry.
+    has_limits = region.has_bounds or region.has_rows
+    retries = events.starts_nonfinite & (has_limits | jnp.isfinite(evaluation.value))
+    if constraints is not None:
+        is_sound = Region(constraints.lower, constraints.upper).is_well_formed()
+        retries = is_sound & (retries | (events.gives_up & (status == Status.INFEASIBLE)))
+        status = jnp.where(is_sound, status, jnp.int32(Status.INFEASIBLE))
+    retries &= (run.retries < len(_INSETS)) & (new.evaluations < tolerances.max_evaluations)
+    retries &= new.iterations < jnp.maximum(tolerances.max_iterations, 1)
+    aux = select(events.moved | old.is_anchor, evaluation.aux, run.aux)
+    run = run._replace(state=dataclasses.replace(new, status=status), aux=aux, scaling=scaling)
+    is_large = scaling.lengths is None and machine.layout.size > _LARGEST_SCALED
+    return run if is_large and not has_limits else _retry(machine, run, region, retries)
+
+
+def _rescale(
+    machine: Machine, run: Run, evaluation: Evaluation, region: Region, tolerances: Tolerances
+) -> Scaling:
+    """At a start, whose slopes show more than its size. A caller's `gtol` keeps their units."""
+    if run.scaling.is_given or not _guesses(machine):
+        return run.scaling
+    is_nonlinear = evaluation.constraints is not None
+
+    def guess(_: Array, read: tuple[Evaluation, Region]) -> Array:
+        start, region = read
+        region = linearise(region, start.x, start.constraints)
+        return guess_lengths(start.x, region, start.grad, is_nonlinear)
+
+    is_due = run.state.is_anchor & (tolerances.verifies | is_nonlinear)
+    read = evaluation._replace(aux=None), region
+    return Scaling(rarely(is_due, guess, run.scaling.lengths, read, is_cheap=True))
+
+
+def _retry(machine: Machine, run: Run, region: Region, is_due: Array) -> Run:
+    """Start again from a point that is shaken, and moved off the limits."""
+
+    def move(_: Array, read: tuple[Array, Array, Region, Scaling]) -> Array:
+        x, retries, region, scaling = read
+        share = jnp.asarray(_INSETS, x.dtype)[jnp.minimum(retries, len(_INSETS) - 1)]
+        sizes = jnp.where(x != 0, jnp.abs(x), scaling.factor)
+        shaken = x + share * sizes * scatter(x.size, retries, x.dtype)
+        point, exists = machine.nearest_feasible(shaken, inset(region, sizes, share), scaling)
+        return jnp.where(exists, region.clip(point), x)
+
+    state, read = run.state, (run.state.here.x, run.retries, region, run.scaling)
+    state = dataclasses.replace(
+        state,
+        trial=rarely(is_due, move, state.trial, read, is_cheap=not region.has_rows),
+        is_anchor=is_due,
+        status=jnp.where(is_due, jnp.int32(Status.RUNNING), state.status),
+    )
+    return run._replace(state=state, retries=run.retries + is_due)
+
+
+def finish(machine: Machine, run: Run, region: Region, tolerances: Tolerances) -> Iterate:
+    """A run that has come to rest is left `RUNNING`, if the next stage is to judge it."""
+    state, status = run.state, run.state.status
+    kept = (getattr(state.method, name, None) for name in ("root", "constraints"))
+    here = run.scaling.inverted().of_point(Evaluation(*state.here, run.aux, *kept))
+    here = here._replace(x=state.here.x, grad=state.here.grad)
+    is_at_rest = (status == Status.PRECISION_LIMIT) | (status == Status.SEARCH_FAILED)
+    is_at_rest |= (status == Status.NONFINITE) & jnp.isfinite(state.optimality)
+    goes_on = is_at_rest & (tolerances.verifies | isinstance(machine.method, Newton))
+    has_rows = region.has_rows or here.constraints is not None
+    return Iterate(
+        here=here,
+        multipliers=machine.multipliers(state, region, run.scaling).rows if has_rows else None,
+        status=jnp.where(goes_on, jnp.int32(Status.RUNNING), status),
+        iterations=state.iterations,
+        evaluations=state.evaluations,
+        products=jnp.zeros_like(state.evaluations),
+        optimality=state.optimality,
+        history=state.history,
+    )

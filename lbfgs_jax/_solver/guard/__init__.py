@@ -1,1 +1,0 @@
-"""The guard around the tick, which finds units and checks every success."""

@@ -1,0 +1,216 @@
+"""The third stage: Newton's method, until a point is certified or it is clear that none will be.
+
+Each iteration forms a Hessian along the last one's conjugate directions, and searches along the
+step. Once the steps have settled, a Hessian that is definite and has held over the last step is the
+certificate of `certify`. Along any other direction only values can decide: see `profile`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lbfgs_jax._linalg.vectors import max_abs
+from lbfgs_jax._optimality.dense import DenseModel
+from lbfgs_jax._optimality.krylov import Krylov, Witness
+from lbfgs_jax._optimality.model import MOST_CHANGE, NewtonStep, Terms
+from lbfgs_jax._optimality.oracle import Oracle, Setting
+from lbfgs_jax._optimality.reduced_hessian import ConjugateBasis
+from lbfgs_jax._optimality.rounding import Rounding, find_spacing
+from lbfgs_jax._optimality.search import Search, search
+from lbfgs_jax._result import Status
+from lbfgs_jax._solver.certify import CONTRACTION, is_feasible, is_negligible
+from lbfgs_jax._solver.ending import first_that_holds
+from lbfgs_jax._solver.iterate import Iterate, find_optimality, success_status
+from lbfgs_jax._solver.tolerances import Tolerances
+from lbfgs_jax._tracing import select
+
+_PATIENCE = 3  # iterations within the noise that bring no lower decrement
+_MOST_IDLE = 20  # iterations in a row that bring none, and no fair share of their promise
+_FAIR = 1e-3
+_CLEAR = 1e3  # times the noise, that is well clear of it
+_RUNAWAY = 30  # times its start, that a variable of a failed run has grown
+
+
+class Rescue(NamedTuple):
+    iterate: Iterate
+    basis: Any  # for the next Hessian
+    spacing: Array  # of its differences
+    radius: Array  # of the next step, relative to the size of x
+    noise: Array  # in the values, as measured
+    futile: Array  # the decrement of the last step that led nowhere
+    slide: Array  # the last fall that led outward without a curvature to trust, or 0
+    suspect: Array  # the last step on which values and gradients were at odds, or zero
+    decrement: Array  # of the last step, if it was taken whole; or else -1
+    record: Array  # the least decrement since the value last fell
+    idle: Array  # iterations since either
+    has_failed: Array  # the last search
+    was_settled: Array
+
+
+def begin(oracle: Oracle, iterate: Iterate) -> Rescue:
+    here, setting, zero = iterate.here, oracle.setting, jnp.zeros_like(iterate.optimality)
+    bases: Any = ConjugateBasis if iterate.is_dense else Witness
+    basis, no = bases.at(here, iterate.multipliers, setting), jnp.asarray(False)
+    rest = (
+        zero + jnp.inf,
+        zero,
+        zero,
+        zero,
+        0 * here.x,
+        zero - 1,
+        zero + jnp.inf,
+        jnp.int32(0),
+        no,
+        no,
+    )
+    return Rescue(iterate, basis, find_spacing(here, setting), *rest)
+
+
+def advance(oracle: Oracle, state: Rescue, tolerances: Tolerances) -> Rescue:
+    """One Hessian, and the search that follows it."""
+    iterate, setting = state.iterate, oracle.setting
+    kind: Any = DenseModel if iterate.is_dense else Krylov
+    hessian = oracle.hessian(iterate.here.x, iterate.multipliers, state.spacing)
+    terms = Terms(iterate.products_left(oracle, tolerances), state.radius, state.futile)
+    model = kind.form(oracle, hessian, iterate.here, state.basis, terms)
+    step = model.step(oracle, hessian, iterate.here)
+    iterate = iterate._replace(products=iterate.products + model.products + step.products)
+    state = state._replace(iterate=iterate)
+
+    is_settled, is_probe, line, noise = _assess(state, model, step, tolerances, setting)
+    is_spent = (iterate.iterations >= tolerances.max_iterations) & ~is_probe
+    evaluations = jnp.where(is_spent, 0, iterate.evaluations_left(oracle, tolerances))
+    left = evaluations, jnp.where(iterate.is_dense, 1, iterate.products_left(oracle, tolerances))
+    # A step that has settled is not taken, even if the active set needs another Hessian.
+    step = step._replace(target=jnp.where(is_settled, iterate.here.x, step.target))
+    found = search(oracle, hessian, model, iterate.here, step, is_probe, line, noise, *left)
+    state = _conclude(state, model, step, found, is_settled, tolerances, setting)
+    return state._replace(iterate=state.iterate.within_budget(oracle, tolerances))
+
+
+@jax.jit
+def _assess(
+    state: Rescue, model: Any, step: NewtonStep, tolerances: Tolerances, setting: Setting
+) -> tuple[Array, ...]:
+    """Whether the steps have settled, and if that ends them; a line to probe first; the noise."""
+    here, decrement = state.iterate.here, step.decrement
+    rounding, is_steady = Rounding.at(here, model.roots, setting), model.change <= MOST_CHANGE
+    noise = jnp.maximum(rounding.usual, jnp.minimum(state.noise, rounding.most))
+    is_level = find_optimality(here, step.multipliers, setting.region) <= tolerances.gtol
+    stagnates = (decrement > CONTRACTION * state.decrement) & (decrement <= rounding.most)
+    stagnates &= state.record < jnp.inf  # the value did not fall
+    stagnates |= (state.decrement <= rounding.of_x) & (decrement <= rounding.of_x)
+    is_blind = jnp.where(
+        state.idle < _PATIENCE, is_level & (_CLEAR**2 * decrement <= noise), decrement <= noise
+    )
+    is_blind &= (_CLEAR**2 * decrement > state.decrement) | (decrement <= rounding.of_x)
+    is_settled = jnp.where(is_steady, stagnates, is_blind) & ~step.is_venturing
+    # Beside the floor of a flat valley that bends, the curvature along it is not yet zero.
+    is_settled |= is_negligible(here, step, rounding, is_level & model.is_definite, setting)
+    # Only a whole step shows whether the Hessian holds over it.
+    is_stuck = state.has_failed & (decrement >= state.futile / 2) & (decrement <= rounding.most)
+    is_settled = (
+        ((is_settled & (state.decrement >= 0)) | is_stuck) & step.is_sound & ~step.is_damped
+    )
+    is_probe = is_settled & (step.keeps_active | state.was_settled)
+    # Values that were at odds with the gradients must differ by more than any noise to count.
+    is_suspect = ~is_stuck & is_steady & jnp.any(state.suspect != 0)
+    line = jnp.where(is_stuck | ~is_steady, step.move, state.suspect)
+    noise = jnp.where(is_probe, jnp.where(is_suspect, rounding.most, rounding.usual), noise)
+    return is_settled, is_probe, line, noise
+
+
+@jax.jit
+def _conclude(
+    state: Rescue,
+    model: Any,
+    step: NewtonStep,
+    found: Search,
+    is_settled: Array,
+    tolerances: Tolerances,
+    setting: Setting,
+) -> Rescue:
+    old, here, decrement = state.iterate, state.iterate.here, step.decrement
+    rounding, is_probe = Rounding.at(here, model.roots, setting), found.is_probe
+    can_move = old.iterations < tolerances.max_iterations
+    moves, is_void = found.best_length != 0, step.is_sound & (found.evaluations == 0)
+    point = select(can_move, found.best, here)
+    multipliers = select(step.is_sound, step.multipliers, old.multipliers)
+    new = old.moved_to(point, multipliers, setting.region)
+    new = new._replace(
+        evaluations=old.evaluations + found.evaluations, products=old.products + found.products
+    )
+
+    reach, fall = setting.reach(here.x), -found.best_change
+    is_whole = ~is_probe & ~step.is_damped & (is_void | (found.best_length >= 1))
+    fails = ~is_probe & ~moves & ~is_void
+    gives_up = fails & ~step.is_damped
+    has_fallen = fall > jnp.maximum(found.noise, jnp.where(is_probe, 0, _FAIR * decrement))
+    has_progressed = has_fallen | (
+        (fall > _FAIR * decrement) & (_CLEAR**2 * decrement > found.noise) & ~is_probe
+    )
+    has_progressed |= decrement < state.record / 2
+    idle = jnp.where(has_progressed, 0, state.idle + 1)
+    taken = max_abs((point.x - here.x) / reach)
+    is_cut = moves & ~is_probe & (found.best_length < 1) & (fall > _CLEAR * found.noise)
+    radius = jnp.where(has_fallen, jnp.maximum(state.radius, 4 * taken), jnp.inf)
+    is_forgotten = fall > jnp.maximum(found.noise, state.futile)
+
+    # A slope that ends at infinity sinks at last into the rounding, and only its history shows it.
+    first = setting.reach(setting.start)
+    growth = max_abs(point.x / first)
+    slides = moves & (is_probe | step.is_venturing) & (growth > max_abs(here.x / first))
+    has_slid = (state.slide > 0) & (state.slide < _CLEAR * rounding.usual) & ~found.is_enclosed
+    has_ended = is_probe & ~moves & ~found.goes_on
+    is_lost = has_ended & (found.is_plateau | (has_slid & model.is_doubtful & (growth > _RUNAWAY)))
+    # So far out, the rounding of x hides a slope, and makes a tail look like an edge.
+    farthest = jnp.where(found.has_risen, max(setting.precision**-0.5, 1e5), setting.eps**-1.25)
+    is_lost |= has_ended & model.is_doubtful & ~found.is_enclosed & (growth > farthest)
+    is_lost |= ~jnp.isfinite(jnp.sum(point.x * point.x) + point.value * _CLEAR)
+    trace = jnp.abs(point.value)
+    trace = jnp.where(trace > 0, trace, max_abs(point.grad))
+    has_underflowed = (trace != 0) & (trace * setting.eps < jnp.finfo(fall.dtype).tiny)
+    is_outward = ((max_abs(step.move / reach) > _FAIR) & (growth >= 1)) | (growth > _RUNAWAY)
+    is_lost |= has_ended & has_underflowed & is_outward & model.is_doubtful
+    is_hopeless = (gives_up & ((decrement > rounding.most) | ~step.is_sound)) | (idle > _MOST_IDLE)
+    is_met = jnp.asarray(is_feasible(point, setting))
+    is_hopeless |= has_ended & ~is_met
+    magnitude = jnp.maximum(jnp.maximum(jnp.abs(here.value), jnp.abs(point.value)), 1)
+    longest, is_step = max_abs(point.x - here.x), moves & is_whole & is_met
+    status = first_that_holds(
+        (
+            (tolerances.has_own_gtol > 0) & (new.optimality <= tolerances.gtol) & is_met,
+            Status.CONVERGED,
+        ),
+        ((found.goes_on & ~moves) | (moves & ~can_move), new.spent_status(tolerances)),
+        (is_lost | (is_hopeless & (growth > _RUNAWAY)), Status.DIVERGED),
+        (is_hopeless & found.is_walled, Status.NONFINITE),
+        (is_hopeless & ~is_met, Status.INFEASIBLE),
+        (is_hopeless, Status.SEARCH_FAILED),
+        (has_ended, success_status(new, tolerances)),
+        (
+            is_step & (tolerances.ftol > 0) & (fall <= tolerances.ftol * magnitude),
+            Status.SMALL_DECREASE,
+        ),
+        (
+            is_step & (longest < tolerances.xtol * jnp.maximum(max_abs(point.x), 1)),
+            Status.SMALL_STEP,
+        ),
+    )
+    return Rescue(
+        iterate=new._replace(status=status),
+        basis=step.basis,
+        spacing=find_spacing(point, setting, (model.roots, model.spreads)),
+        radius=jnp.where(is_cut, 2 * taken, radius),
+        noise=jnp.where(is_forgotten, 0, found.noise),
+        futile=jnp.where(gives_up, decrement, jnp.where(is_forgotten, 0, state.futile)),
+        slide=jnp.where(slides, fall, state.slide),
+        suspect=jnp.where(found.is_suspect, step.move, jnp.where(is_probe, 0, state.suspect)),
+        decrement=jnp.where(is_whole, decrement, -1),
+        record=jnp.where(has_fallen, jnp.inf, jnp.minimum(state.record, decrement)),
+        idle=idle,
+        has_failed=gives_up | (state.has_failed & is_settled & ~moves),
+        was_settled=is_settled,
+    )

@@ -1,0 +1,20 @@
+"""Known problems under a random affine change of variables: no false success, and 98% solved."""
+
+import numpy as np
+import pytest
+
+import lbfgs_jax as lj
+from benchmarks import affine
+
+COUNT = 40
+
+
+@pytest.mark.usefixtures("compiled_as_for_users")
+def test_no_false_success_and_few_failures(dtype):
+    rights = []
+    for seed, name in enumerate(affine.PROBLEMS):
+        x0, args = affine.draw(name, COUNT, dtype, seed)
+        right, false = affine.judge(name, lj.minimize_batch(affine.mapped, x0, args), args, dtype)
+        assert not false.any(), name
+        rights.append(right)
+    assert np.mean(rights) >= 0.98

@@ -1,0 +1,126 @@
+"""Fits as people write them, in raw units, against answers that are found another way."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lbfgs_jax as lj
+from lbfgs_jax import Status
+
+
+@pytest.mark.parametrize(
+    ("t", "degree", "dtype", "is_constrained"),
+    [
+        (np.linspace(1950, 2020, 60), 2, "float32", False),
+        (1.7e12 + np.linspace(0, 6e4, 60), 1, "float64", False),
+        (1.7e9 + np.linspace(0, 86400, 60), 1, "float64", True),
+    ],
+    ids=["years", "milliseconds", "seconds"],
+)
+def test_a_polynomial_far_from_the_origin(t, degree, dtype, is_constrained):
+    centred = np.vander((t - t.mean()) / t.std(), degree + 1)
+    y = centred.sum(axis=1) + np.random.default_rng(0).normal(0, 0.1, (50, 60))
+    least = np.linalg.lstsq(centred, y.T)[1] / 60
+    fun = lambda p, y: jnp.mean((jnp.polyval(p, t.astype(dtype)) - y) ** 2)
+    idle = lj.NonlinearConstraint(lambda p, y: p[0] ** 2, upper=1e6) if is_constrained else None
+    x0 = np.ones((50, degree + 1), dtype)
+    results = lj.minimize_batch(fun, x0, y.astype(dtype), constraints=idle)
+    assert results.success.all()
+    np.testing.assert_allclose(results.fun, least, rtol=2e-2 if dtype == "float32" else 1e-5)
+
+
+def test_two_decays_that_start_alike():
+    t = np.linspace(0, 10, 80)
+    y = 2 * np.exp(-0.2 * t) + 2 * np.exp(-3 * t)
+    fun = lambda p: jnp.sum((p[0] * jnp.exp(-p[1] * t) + p[2] * jnp.exp(-p[3] * t) - y) ** 2)
+    result = lj.minimize(fun, np.ones(4))
+    assert result.success
+    np.testing.assert_allclose(np.sort(result.x), [0.2, 2, 2, 3], rtol=1e-7)
+
+
+def test_the_rounding_of_one_variable_excuses_no_other():
+    t = np.float32(6562.8 + np.linspace(-0.1, 0.1, 201))
+    line = lambda p, t: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3]
+    y = line([10, 6562.8, 0.02, 1], t.astype(float)) + np.random.default_rng(0).normal(0, 0.05, 201)
+    fit = lj.least_squares(lambda p: line(p, t) - np.float32(y), np.float32([7, 6562.806, 0.03, 0]))
+    assert fit.success and fit.x[0] == pytest.approx(10, abs=0.05)
+
+
+def test_a_fit_that_runs_away_says_so(dtype):
+    t = np.linspace(0, 10, 50, dtype=dtype)
+    y = 5 * np.exp(-0.2 * t) + 1 + np.random.default_rng(0).normal(0, 0.02, (40, 50))
+    misfit = lambda p, y: p[0] * jnp.exp(p[1] * t) + p[2] - y
+    fits = lj.least_squares_batch(misfit, np.ones((40, 3), dtype), y.astype(dtype))
+    is_right = np.abs(fits.x - np.array([5, -0.2, 1])).max(axis=1) < 0.1
+    assert np.where(is_right, fits.success, fits.status == Status.DIVERGED).all()
+
+
+@pytest.mark.parametrize("size", [3, 70])
+def test_separable_classes_have_no_best_weights(size):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(60, size)).astype("float32")
+    signs = np.sign(rows[:, 0] + rows[:, 1])
+    loss = lambda w: jnp.mean(jnp.logaddexp(0, -signs * (rows @ w)))
+    results = lj.minimize_batch(loss, rng.normal(size=(20, size)).astype("float32"))
+    assert (results.status == Status.DIVERGED).all()
+
+
+def test_one_column_of_seconds_among_many():
+    rng = np.random.default_rng(0)
+    table = np.c_[rng.normal(size=(2000, 500)), 1.7e9 + rng.uniform(0, 3e7, 2000)]
+    y = table[:, :500] @ rng.normal(size=500) + rng.normal(0, 0.5, 2000)
+    least = np.linalg.lstsq(table / table.max(axis=0), y)[1][0] / 2000
+    fun = lambda w, table, y: jnp.mean((table @ w - y) ** 2)
+    result = lj.minimize(fun, np.zeros(501, "float32"), (np.float32(table), np.float32(y)))
+    assert result.success and result.fun == pytest.approx(least, rel=1e-3)
+
+
+def test_a_decay_of_no_height_has_no_lifetime(dtype):
+    t = np.linspace(0, 5, 30, dtype=dtype)
+    fit = lj.least_squares(lambda p: p[0] * jnp.exp(-t / p[1]), np.ones(2, dtype), covariance=True)
+    assert fit.success and abs(fit.x[0]) < 1e-6 and not np.isfinite(fit.stderr[1])
+
+
+@pytest.mark.parametrize("method", ["auto", "lbfgs", "newton"])
+def test_a_start_at_the_solution_or_near_it(method, dtype):
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(60, 20)).astype(dtype), rng.normal(size=60).astype(dtype)
+    solution = np.linalg.lstsq(A.astype(float), b.astype(float))[0]
+    starts = np.array([solution, solution + 1e-3, 0 * solution], dtype)
+    results = lj.minimize_batch(lambda x: jnp.sum((A @ x - b) ** 2), starts, method=method)
+    assert results.success.all() and results.nfev[0] <= 3 and results.nfev[1] <= results.nfev[2]
+    np.testing.assert_allclose(results.x, np.tile(solution, (3, 1)), atol=1e-5)
+
+
+def test_noisy_values_with_exact_gradients():
+    counts = np.random.default_rng(0).negative_binomial(20, 1e-3, (500, 12)).astype("float32")
+    fun = lambda m, y: jnp.sum((y + 20) * jnp.log(20 + jnp.exp(m)) - y * m)
+    results = lj.minimize_batch(fun, np.full(500, 10, "float32"), counts)
+    assert results.success.all()
+    np.testing.assert_allclose(results.x, np.log(counts.mean(axis=1)), rtol=3e-5)
+
+
+def test_a_start_where_a_norm_has_no_slope():
+    disc = lambda c, r: lj.NonlinearConstraint(
+        lambda p: jnp.linalg.norm(p - np.float32(c)), upper=r
+    )
+    discs = [disc([0, 0], 1), disc([1, 0.5], 0.6)]
+    result = lj.minimize(jnp.sum, np.zeros(2, "float32"), constraints=discs)
+    assert result.success
+    np.testing.assert_allclose(result.x, np.array([1, 0.5]) - 0.6 / 2**0.5, atol=1e-5)
+
+
+def test_a_barrier_beside_its_bound():
+    fun = lambda x, w: w * x - 1e-4 * (jnp.log(1 + x) + jnp.log(1 - x))
+    solve = lambda w: lj.minimize(fun, np.float32(0), w, bounds=(-1, 1)).x
+    exact = lambda w: (1e-4 - jnp.sqrt(1e-8 + w**2)) / w
+    found, expected = jax.value_and_grad(solve)(np.float32(-1)), jax.value_and_grad(exact)(-1.0)
+    np.testing.assert_allclose(found, expected, rtol=3e-3)
+    assert found[0] == pytest.approx(float(expected[0]), abs=2e-7)
+
+
+def test_the_precision_limit_names_no_tolerance():
+    result = lj.minimize(lambda x: 1e9 * (x * x - 2) ** 2, np.float32(1))
+    assert result.success and result.status == Status.PRECISION_LIMIT
+    assert "float64" in result.message and "gtol" not in result.message

@@ -1,0 +1,147 @@
+"""Saddles, flat directions, plateaus and edges, through every way in to the test of success.
+
+The objectives sit behind one switch, so that each way compiles once for all of them.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import lbfgs_jax as lj
+from lbfgs_jax import Status
+
+# The objective, the start, and the least value that can be reached from there; None if none can.
+CASES = {
+    "valley": (lambda x, y: (x + y - 2) ** 2 + 1e-4 * (x - y - 6) ** 2, [0, 0], 0),
+    "saddle": (lambda x, y: (x * y - 1) ** 2 + (x - y) ** 2, [0, 0], 0),
+    "saddle ahead": (lambda x, y: (x - 1) ** 2 + (y**2 - 1) ** 2, [3, 0], 0),
+    "maximum": (lambda x, y: jnp.cos(x) + jnp.cos(y), [0, 0], -2),
+    "inflection": (lambda x, y: x**3 * (3 * x - 4) + y**2, [0, 0], -1),
+    "flat maximum": (lambda x, y: 1 + x**6 / 3 - x**4 / 2 + y**2, [0, 1], 5 / 6),
+    "Peano": (lambda x, y: (y - x**2) * (y - 3 * x**2) + x**6, [0, 0], -4 / 27),
+    "quartic": (lambda x, y: x**4 + (y - 1) ** 4, [1, 3], 0),
+    "at a quartic's": (lambda x, y: 1 + x**4 + y**2, [0, 0], 1),
+    "ignored": (lambda x, y: 1 + (x - 2) ** 2, [0, 7], 1),
+    "ring": (lambda x, y: 1 + (x**2 + y**2 - 1) ** 2, [2, 1], 1),
+    "hinge": (lambda x, y: jnp.maximum(1 - x, 0) ** 2 + (y - 1) ** 2, [-2.5, 0], 0),
+    "well in a plateau": (lambda x, y: (jnp.tanh(x) - 0.5) ** 2 + y**2, [12, 1], 0),
+    "trough": (lambda x, y: x + y + (x - y) ** 2, [0, 1], None),
+    "tail": (lambda x, y: 1 + jnp.exp(-x) + (y - 1) ** 2, [0, 0], None),
+    "slow tail": (lambda x, y: 1 + 1 / (1 + x**2) + y**2, [1, 1], None),
+    "on a plateau": (lambda x, y: jnp.exp(-x) + (y - 1) ** 2 + 1, [40, 0], None),
+}
+
+
+def switched(z, which):
+    return jax.lax.switch(which, [lambda z, f=case[0]: f(*z) for case in CASES.values()], z)
+
+
+def opaque(z, which):
+    value, gradient = jax.value_and_grad(switched)(z, which)
+    return value, jax.lax.stop_gradient(gradient)
+
+
+def inputs(dtype):
+    return np.array([case[1] for case in CASES.values()], dtype), np.arange(len(CASES))
+
+
+def check(successes, values, dtype, may_fail=None):
+    for (name, (*_, least)), success, value in zip(CASES.items(), successes, values):
+        assert success == (least is not None) or (name == may_fail and not success), name
+        if success:
+            assert value == pytest.approx(least, abs=1e-5 if dtype == "float32" else 1e-10), name
+
+
+@pytest.mark.parametrize("method", ["auto", "lsr1", "newton"])
+def test_each_kind_of_point(method, dtype):
+    results = lj.minimize_batch(switched, *inputs(dtype), method=method)
+    check(results.success, results.fun, dtype)
+    assert (results.status[~results.success] == Status.DIVERGED).all()
+    assert "run away" in results.message and results.x[list(CASES).index("ignored"), 1] == 7
+
+
+def test_with_first_derivatives_only(dtype):
+    results = lj.minimize_batch(opaque, *inputs(dtype), value_and_grad=True)
+    check(results.success, results.fun, dtype)
+
+
+def test_under_jit_and_vmap_in_the_forms_of_an_accelerator(as_on_an_accelerator):
+    results = jax.jit(jax.vmap(lambda *args: lj.minimize(switched, *args)))(*inputs("float32"))
+    check(results.success, results.fun, "float32")
+
+
+@pytest.mark.parametrize("has_gradient", [True, False])
+def test_through_scipy(has_gradient):
+    evaluate = jax.jit(jax.value_and_grad(switched) if has_gradient else switched)
+    solve = lambda x0, which: scipy.optimize.minimize(
+        evaluate, x0, (which,), lj.scipy_method, jac=has_gradient
+    )
+    results = list(map(solve, *inputs("float64")))
+    may_fail = None if has_gradient else "hinge"  # differences across its edge are no gradient
+    check([r.success for r in results], [r.fun for r in results], "float32", may_fail)
+
+
+@pytest.mark.parametrize("limits", ["bounds", "rows", "nonlinear"])
+def test_beside_a_variable_that_a_constraint_holds(limits):
+    options = {
+        "bounds": {"bounds": lj.Bounds([-np.inf, -np.inf, 1])},
+        "rows": {"constraints": lj.LinearConstraint([0, 0, 2], 2)},
+        "nonlinear": {"constraints": lj.NonlinearConstraint(lambda z, _: jnp.exp(z[2]), np.e)},
+    }[limits]
+    x0, which = inputs("float64")
+    fun = lambda z, which: switched(z[:2], which) + (1 - z[2] ** 2 / 8) * (z[2] - 1)
+    results = lj.minimize_batch(fun, np.c_[x0, np.ones(len(x0))], which, **options)
+    check(results.success, results.fun, "float64")
+
+
+@pytest.mark.parametrize("size", [100, 3000])
+def test_among_many_variables(size):
+    stiffness, (x0, which) = np.linspace(1, 10, size), inputs("float64")
+    fun = lambda z, which: switched(z[:2], which) + stiffness @ (z[2:] - 1) ** 2
+    results = lj.minimize_batch(fun, np.c_[x0, np.zeros((len(x0), size))], which)
+    check(results.success, results.fun, "float64")
+    assert np.median(results.nhev) < 1500
+
+
+def test_a_bound_without_a_multiplier_holds_nothing():
+    fun = lambda z, sign: sign * z[0] * z[1] + z[0] ** 4 + z[1] ** 4
+    results = lj.minimize_batch(fun, np.zeros((2, 2)), np.array([1.0, -1]), bounds=(0, None))
+    assert results.success.all()
+    np.testing.assert_allclose(results.x, [[0, 0], [0.5, 0.5]], atol=1e-8)
+
+
+def test_budgets_bound_all_three_stages():
+    budgets, which = np.arange(1, 70), list(CASES).index("saddle ahead")
+    starts, cases = np.tile([3.0, 0], (budgets.size, 1)), np.full(budgets.size, which)
+    results = lj.minimize_batch(switched, starts, cases, max_evaluations=budgets)
+    assert (results.nfev <= budgets).all() and results.success[-1]
+    assert (results.fun[results.success] < 1e-15).all()
+    assert (results.status[~results.success] == Status.MAX_EVALUATIONS).all()
+    results = lj.minimize_batch(switched, starts, cases, max_iterations=budgets - 1)
+    assert (results.nit < budgets).all() and (results.nhev <= 3 * budgets + 6).all()
+    assert (results.fun[results.success] < 1e-15).all() and results.success[-1]
+    assert (results.status[~results.success] == Status.MAX_ITERATIONS).all()
+    # Each product by differences takes two evaluations.
+    results = lj.minimize_batch(opaque, starts, cases, value_and_grad=True, max_evaluations=budgets)
+    assert (results.nfev + 2 * results.nhev <= budgets).all()
+
+
+def test_a_callback_and_the_history_see_the_rescue():
+    values, which = [], np.int32(list(CASES).index("saddle ahead"))
+    note = lambda result: values.append(float(result.fun))
+    result = lj.minimize(switched, [3.0, 0], which, callback=note, history=50)
+    assert result.success and result.fun < 1e-15 and result.nhev > 3
+    np.testing.assert_array_equal(result.history.value[: result.nit], values)
+    stopped = lj.minimize(switched, [3.0, 0], which, callback=lambda result: result.fun < 0.9)
+    assert stopped.status == Status.STOPPED and 1e-15 < stopped.fun < 0.9
+
+
+def test_the_rescue_is_compiled_only_for_a_problem_that_needs_it(compilations):
+    fun = lambda x, depth: jnp.sum(x**4 + depth * x**2)
+    assert lj.minimize_batch(fun, np.zeros((4, 2)), np.ones(4)).success.all()
+    compilations.clear()
+    results = lj.minimize_batch(fun, np.zeros((4, 2)), np.array([1, 1, -2.0, 1]))
+    assert len(compilations) == 1
+    np.testing.assert_allclose(results.fun, [0, 0, -2, 0])
