@@ -30,7 +30,13 @@ def main():
             hess=lambda x, hessian=jax.jit(jax.hessian(fun)): np.array(hessian(x)),  # noqa: B008
             options={"gtol": GTOL, "maxiter": BUDGET},
         )
-        rows.append([(np.abs(gradient(r.x)).max() <= GTOL, r.nit, r.nfev) for r in (ours, peer)])
+        least = min(ours.fun, peer.fun)
+        rows.append(
+            [
+                (np.abs(gradient(r.x)).max() <= GTOL and r.fun <= least + 1e-5, r.nit, r.nfev)
+                for r in (ours, peer)
+            ]
+        )
         cells = (f"{float(r.fun):14.6g}{int(r.nit):11}{int(r.nfev):12}" for r in (ours, peer))
         print(f"{name:16}", *cells, sep="", flush=True)
     solved, *counts = np.array(rows, float).T

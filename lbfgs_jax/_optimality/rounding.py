@@ -37,6 +37,13 @@ class Rounding(NamedTuple):
         return cls(of_x, usual, most, negligible)
 
 
+def has_underflowed(point: Evaluation, rounding: Rounding) -> Array:
+    """Whether the objective and its curvature have all but vanished, and yet are not zero."""
+    limits = jnp.finfo(point.value.dtype)
+    is_left = (point.value != 0) | jnp.any(point.grad != 0)
+    return is_left & (rounding.usual < 2 * limits.tiny / limits.eps)
+
+
 def mismatch(start: Evaluation, end: Evaluation) -> Array:
     """By how much the change of value differs from what the two gradients foretell."""
     return jnp.abs(end.value - start.value - dot(start.grad + end.grad, end.x - start.x) / 2)

@@ -18,7 +18,7 @@ from lbfgs_jax._optimality.krylov import PlainKrylov, Witness
 from lbfgs_jax._optimality.model import MOST_CHANGE, NewtonStep, Terms
 from lbfgs_jax._optimality.oracle import Oracle, Setting
 from lbfgs_jax._optimality.reduced_hessian import Cholesky, ConjugateBasis
-from lbfgs_jax._optimality.rounding import Rounding, find_spacing, mismatch
+from lbfgs_jax._optimality.rounding import Rounding, find_spacing, has_underflowed, mismatch
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._solver.iterate import Iterate, find_optimality, success_status
 from lbfgs_jax._solver.tolerances import Tolerances
@@ -124,6 +124,7 @@ def _weigh(
     allowance = jnp.where(is_first, step.decrement / 4, chord.allowance)
     is_sound = step.is_sound & step.keeps_active & (trial.value < jnp.inf)
     is_sound &= mismatch(chord.point, trial) <= allowance + rounding.usual
+    is_sound &= ~has_underflowed(trial, rounding)
     contracts = step.decrement < CONTRACTION * chord.decrement
     is_level = find_optimality(trial, step.multipliers, setting.region) <= gtol
     # One step from within the rounding of x leaves nothing that the dtype can hold.

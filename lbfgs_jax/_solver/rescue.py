@@ -17,7 +17,7 @@ from lbfgs_jax._optimality.krylov import Krylov, Witness
 from lbfgs_jax._optimality.model import MOST_CHANGE, NewtonStep, Terms
 from lbfgs_jax._optimality.oracle import Oracle, Setting
 from lbfgs_jax._optimality.reduced_hessian import ConjugateBasis
-from lbfgs_jax._optimality.rounding import Rounding, find_spacing
+from lbfgs_jax._optimality.rounding import Rounding, find_spacing, has_underflowed
 from lbfgs_jax._optimality.search import Search, search
 from lbfgs_jax._result import Status
 from lbfgs_jax._solver.certify import CONTRACTION, is_feasible, is_negligible
@@ -169,11 +169,8 @@ def _conclude(
     farthest = jnp.where(found.has_risen, max(setting.precision**-0.5, 1e5), setting.eps**-1.25)
     is_lost |= has_ended & model.is_doubtful & ~found.is_enclosed & (growth > farthest)
     is_lost |= ~jnp.isfinite(jnp.sum(point.x * point.x) + point.value * _CLEAR)
-    trace = jnp.abs(point.value)
-    trace = jnp.where(trace > 0, trace, max_abs(point.grad))
-    has_underflowed = (trace != 0) & (trace * setting.eps < jnp.finfo(fall.dtype).tiny)
-    is_outward = ((max_abs(step.move / reach) > _FAIR) & (growth >= 1)) | (growth > _RUNAWAY)
-    is_lost |= has_ended & has_underflowed & is_outward & model.is_doubtful
+    is_outward = has_ended & (max_abs(step.move / reach) > _FAIR) & (growth >= 1)
+    is_lost |= has_underflowed(here, rounding) & (is_outward | (growth > _RUNAWAY))
     is_hopeless = (gives_up & ((decrement > rounding.most) | ~step.is_sound)) | (idle > _MOST_IDLE)
     is_met = jnp.asarray(is_feasible(point, setting))
     is_hopeless |= has_ended & ~is_met
