@@ -2,7 +2,8 @@
 
     python -m benchmarks.newton
 
-Both have exact derivatives, and a run is judged as in `benchmarks.unconstrained`.
+Both have exact derivatives, and a run is judged as in `benchmarks.unconstrained`. It must also
+reach the lower of the two values.
 """
 
 import jax
