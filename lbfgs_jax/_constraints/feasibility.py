@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 
 from lbfgs_jax._constraints.basis import Basis, euclidean_basis
 from lbfgs_jax._constraints.projection import Projection, project
-from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._constraints.room import Room, noise_level, rounding_level
 from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs
 
@@ -55,20 +54,6 @@ def land(projection: Projection, x: Array, room: Room) -> tuple[Array, Array]:
     helps = refined_error <= jnp.maximum(error, epsilon(x))
     is_feasible = jnp.where(helps, refined_error, error) <= noise_level(x)
     return jnp.where(helps, refined, point), projection.solved & is_feasible
-
-
-def leaves_rows(region: Region, x: Array, point: Array, lengths: Array) -> Array:
-    """Whether a step from `x` to `point` violates a row by more than that row's own rounding.
-
-    A projection in very uneven units may: the rounding of its largest entry reaches every row.
-    """
-
-    def violations(x: Array) -> Array:
-        values = dot(region.rows, x)
-        return jnp.maximum(values - region.row_upper, region.row_lower - values)
-
-    sizes = dot(jnp.abs(region.rows), jnp.abs(x) + jnp.abs(point) + lengths)
-    return jnp.any(violations(point) > jnp.maximum(violations(x), noise_level(x) * sizes))
 
 
 def nearest_point(x: Array, room: Room) -> tuple[Array, Array]:

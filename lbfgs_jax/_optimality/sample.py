@@ -68,20 +68,20 @@ def take_sample(
 
     zero, none, yes = jnp.zeros_like(origin.value), jnp.int32(0), jnp.asarray(True)
     start = Sample(
-        origin,
-        zero,
-        zero,
-        zero,
-        request.noise,
-        zero + 1,
-        yes,
-        ~yes,
-        none,
-        none,
-        none,
-        none,
-        none,
-        yes,
+        point=origin,
+        change=zero,
+        on_line=zero,
+        slope=zero,
+        noise=request.noise,
+        weight=zero + 1,
+        is_open=yes,
+        is_reached=~yes,
+        corrections=none,
+        stalls=none,
+        jitters=none,
+        evaluations=none,
+        products=none,
+        goes_on=yes,
     )
     return oracle.loop(lambda sample: sample.goes_on, advance, start)
 

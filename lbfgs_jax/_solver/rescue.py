@@ -53,19 +53,21 @@ def begin(oracle: Oracle, iterate: Iterate) -> Rescue:
     here, setting, zero = iterate.here, oracle.setting, jnp.zeros_like(iterate.optimality)
     bases: Any = ConjugateBasis if iterate.is_dense else Witness
     basis, no = bases.at(here, iterate.multipliers, setting), jnp.asarray(False)
-    rest = (
-        zero + jnp.inf,
-        zero,
-        zero,
-        zero,
-        0 * here.x,
-        zero - 1,
-        zero + jnp.inf,
-        jnp.int32(0),
-        no,
-        no,
+    return Rescue(
+        iterate=iterate,
+        basis=basis,
+        spacing=find_spacing(here, setting),
+        radius=zero + jnp.inf,
+        noise=zero,
+        futile=zero,
+        slide=zero,
+        suspect=0 * here.x,
+        decrement=zero - 1,
+        record=zero + jnp.inf,
+        idle=jnp.int32(0),
+        has_failed=no,
+        was_settled=no,
     )
-    return Rescue(iterate, basis, find_spacing(here, setting), *rest)
 
 
 def advance(oracle: Oracle, state: Rescue, tolerances: Tolerances) -> Rescue:

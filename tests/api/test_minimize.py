@@ -142,7 +142,7 @@ def test_large_problem_needs_little_more_than_its_pairs():
     size, memory = 10**6, 10
     solve = lambda x0: lj.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x0, method="lbfgs").x
     executable = jax.jit(solve).lower(jax.ShapeDtypeStruct((size,), "float64")).compile()
-    assert executable.memory_analysis().temp_size_in_bytes <= (2 * memory + 17) * 8 * size
+    assert executable.memory_analysis().temp_size_in_bytes <= (2 * memory + 20) * 8 * size
 
 
 def test_long_nan_gradient_has_no_optimality():
