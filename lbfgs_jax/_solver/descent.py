@@ -56,7 +56,7 @@ def begin(
         scaling = Scaling(x_scale, is_given=True)
     elif region.has_rows:  # they need lengths before the start can be projected
         lengths = guess_lengths(region.clip(x0), region)
-        scaling = Scaling(jnp.where(tolerances.verifies, lengths, 1))
+        scaling = Scaling(jnp.where(tolerances.has_own_gtol == 0, lengths, 1))
     elif _guesses(machine):
         scaling = Scaling(jnp.ones_like(x0))
     return Run(machine.init(x0, region, scaling, nearest), None, scaling, jnp.int32(0))
@@ -110,7 +110,7 @@ def _rescale(
         region = linearise(region, start.x, start.constraints)
         return guess_lengths(start.x, region, start.grad, is_nonlinear)
 
-    is_due = run.state.is_anchor & (tolerances.verifies | is_nonlinear)
+    is_due = run.state.is_anchor & ((tolerances.has_own_gtol == 0) | is_nonlinear)
     read = evaluation._replace(aux=None), region
     return Scaling(rarely(is_due, guess, run.scaling.lengths, read, is_cheap=True))
 

@@ -178,6 +178,7 @@ def _conclude(
     is_hopeless |= has_ended & ~is_met
     magnitude = jnp.maximum(jnp.maximum(jnp.abs(here.value), jnp.abs(point.value)), 1)
     longest, is_step = max_abs(point.x - here.x), moves & is_whole & is_met
+    is_step |= has_ended & ~tolerances.verifies  # the last step was too small to take
     status = first_that_holds(
         (
             (tolerances.has_own_gtol > 0) & (new.optimality <= tolerances.gtol) & is_met,
@@ -188,7 +189,6 @@ def _conclude(
         (is_hopeless & found.is_walled, Status.NONFINITE),
         (is_hopeless & ~is_met, Status.INFEASIBLE),
         (is_hopeless, Status.SEARCH_FAILED),
-        (has_ended, success_status(new, tolerances)),
         (
             is_step & (tolerances.ftol > 0) & (fall <= tolerances.ftol * magnitude),
             Status.SMALL_DECREASE,
@@ -197,6 +197,7 @@ def _conclude(
             is_step & (longest < tolerances.xtol * jnp.maximum(max_abs(point.x), 1)),
             Status.SMALL_STEP,
         ),
+        (has_ended, success_status(new, tolerances)),
     )
     return Rescue(
         iterate=new._replace(status=status),
