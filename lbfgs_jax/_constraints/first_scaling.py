@@ -30,7 +30,7 @@ def guess_lengths(x: Array, region: Region, gradient: Any = None, insists: bool 
         own = jnp.where((own < _ORDINARY) & (own > 1 / _ORDINARY), 1, own)
     else:
         # The first step follows the gradient, and must not carry a variable far beyond its own.
-        safe = jnp.min(own * max_abs(slopes) / weights[0]) / 2
+        safe = jnp.min(own * max_abs(slopes) / weights[0]) / 4
         common = jnp.where(max_abs(slopes * x) > 0, jnp.fmin(common, safe), common)
         own = jnp.where(x == 0, own, jnp.abs(x)) / 4
         # The lengths of zeros even the slopes out by construction, so they are poor evidence.

@@ -31,7 +31,7 @@ from lbfgs_jax._linalg.vectors import (
 )
 from lbfgs_jax._optimality.conjugation import conjugate
 from lbfgs_jax._optimality.model import MOST_CHANGE, RESOLVED, Aim, NewtonStep, Terms
-from lbfgs_jax._optimality.oracle import Oracle, Product, Setting
+from lbfgs_jax._optimality.oracle import Oracle, Product, Setting, find_reactions
 from lbfgs_jax._optimality.reduced_hessian import ConjugateBasis, find_drift, find_spreads
 from lbfgs_jax._optimality.rounding import Rounding
 from lbfgs_jax._problem.evaluation import Evaluation
@@ -52,6 +52,7 @@ class DenseModel(NamedTuple):
     lengths: Array  # of the variables, for the quadratic programme
     change: Array  # of the stiff curvatures, since the basis was made
     is_damped: Array  # the radius has shortened the step
+    multipliers: Any  # of the Lagrangian whose Hessian this is
 
     @classmethod
     def form(
@@ -63,7 +64,7 @@ class DenseModel(NamedTuple):
         terms: Terms,
     ) -> "DenseModel":
         images = oracle.map(hessian, basis.rows)
-        return _conjugate(basis, images, point, oracle.setting, terms.radius, terms.futile)
+        return _conjugate(basis, images, point, oracle.setting, terms)
 
     @property
     def products(self) -> int:
@@ -125,9 +126,9 @@ def _conjugate(
     images: Array,
     point: Evaluation,
     setting: Setting,
-    radius: Any,
-    futile: Any,
+    given: Terms,
 ) -> DenseModel:
+    _, multipliers, radius, futile = given
     rows, is_free, reach = basis.rows, basis.is_free, setting.reach(point.x)
     images = jnp.where(jnp.isfinite(images), images, 0)
     matrix = product(images, rows.T)
@@ -142,7 +143,7 @@ def _conjugate(
     roots = find_spreads(images * jnp.where(is_resolved, lax.rsqrt(curvatures), 0)[:, None])
     terms = jnp.sum((rows * roots) ** 2, axis=1)
     if point.constraints is not None:  # their curvature may cancel all of the objective's
-        terms += dot(rows * rows, jnp.abs(point.grad) / reach)
+        terms += jnp.sum((rows / reach) ** 2, axis=1) * dot(jnp.abs(point.grad), reach)
     is_stiff = is_resolved & (curvatures > least * terms)
     rounding = Rounding.at(point, roots, setting)
 
@@ -155,13 +156,16 @@ def _conjugate(
     lengths = power_of_two(reach * lax.rsqrt(energies))
 
     # Raising a curvature shortens the step along its row, as a trust region would.
-    slopes = jnp.abs(dot(rows, point.grad))
+    slopes = dot(rows, point.grad)
+    if point.constraints is not None:  # the free rows were tangent at the last point
+        slopes += jnp.where(is_free, dot(rows, find_reactions(point, multipliers)), 0)
+    slopes = jnp.abs(slopes)
     pulls = slopes * jnp.max(jnp.abs(rows) / reach, axis=1)
     usable = jnp.where(
         is_stiff & ((signed > 0) | ~is_free), curvatures, jnp.maximum(curvatures, pulls)
     )
     is_visible = slopes * safe_divide(slopes, usable) > jnp.maximum(rounding.usual, 2 * futile)
-    is_used = is_stiff | is_visible | (~is_free & (slopes > 0))
+    is_used = is_stiff | is_visible | ~is_free
     idle = setting.eps**0.5 * jnp.sum((rows / lengths) ** 2, axis=1)
     usable = jnp.where(is_stiff | is_visible, usable, jnp.maximum(usable, idle))
     modelled = jnp.where(is_free & is_used, jnp.maximum(usable, pulls / radius), usable)
@@ -186,22 +190,39 @@ def _conjugate(
         lengths=lengths,
         change=change,
         is_damped=jnp.any(modelled > usable),
+        multipliers=multipliers,
     )
 
 
-@jax.jit
-def _step(model: DenseModel, point: Evaluation, setting: Setting, aim: Aim | None) -> NewtonStep:
-    basis, region, x = model.basis, setting.region, point.x
-    slopes = jnp.where(model.is_used, dot(basis.rows, point.grad), 0)
+def _find_slopes(model: DenseModel, point: Evaluation, setting: Setting, aim: Aim | None) -> Array:
+    """The objective's along each row, less the part of the Lagrangian's that a step is to ignore."""
+    (rows, is_free), weight = model.basis[:2], 1 if aim is None else aim.weight
+    reactions = find_reactions(point, model.multipliers)
+    is_moved = model.is_stiff & is_free
+    is_used = model.is_used if aim is None else is_moved | ~is_free
+    slopes = jnp.where(is_used, dot(rows, point.grad + reactions), 0)
     if aim is not None:
-        is_moved = model.is_stiff & basis.is_free
-        slopes = jnp.where(is_moved | ~basis.is_free, slopes, 0)
         along = jnp.where(is_moved, dot(model.duals, aim.line), 0)
         # A line that has no curvature lies along the other rows, which stay as they are anyway.
         terms = RESOLVED * setting.precision * jnp.sum((aim.line * model.roots) ** 2)
         square = dot(along, along)
         slopes -= jnp.where(square > terms, safe_divide(dot(slopes, along), square), 0) * along
-        slopes, x = aim.weight * slopes, x + aim.shift
+        # Along a row with next to no curvature, a correction would throw a variable far away.
+        most = 1 / jnp.max(jnp.where(is_free[:, None], abs(rows), 0) / setting.reach(point.x), 1)
+        slopes = jnp.clip(weight * slopes, -most, most)
+    return slopes if point.constraints is None else slopes - weight * dot(rows, reactions)
+
+
+@jax.jit
+def _step(model: DenseModel, point: Evaluation, setting: Setting, aim: Aim | None) -> NewtonStep:
+    basis, region, x = model.basis, setting.region, point.x if aim is None else point.x + aim.shift
+    slopes = _find_slopes(model, point, setting, aim)
+    if aim is not None and point.constraints is not None:
+        # The way back to the constraints must not lead along the directions that are being tested.
+        extents = jnp.max(jnp.abs(basis.rows) / setting.reach(point.x), axis=1)
+        shares = setting.eps**0.25 * jnp.min(jnp.where(basis.is_free, jnp.inf, extents)) / extents
+        shares = jnp.where(basis.is_free & (model.doubts > 0), jnp.minimum(shares, 1), 1)
+        basis, slopes = basis._replace(rows=shares[:, None] * basis.rows), shares * slopes
     target = x - dot(slopes, basis.rows)
     plain = NewtonStep(
         move=target - point.x,

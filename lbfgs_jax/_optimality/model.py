@@ -36,5 +36,6 @@ class Terms(NamedTuple):
     """On which a model is made."""
 
     products: Any  # that the budget has left
+    multipliers: Any = None  # of the rows, in the Lagrangian
     radius: Any = np.inf  # of a step, relative to the size of x
     futile: Any = 0.0  # a gain that a search has looked for in vain

@@ -145,12 +145,17 @@ def _straddle(
     return (x - move, x + move), 2 * length
 
 
+def find_reactions(point: Evaluation, multipliers: Any) -> Any:
+    """What the nonlinear constraints add to the gradient of the Lagrangian."""
+    if point.constraints is None:
+        return 0
+    return dot(multipliers[-point.constraints.values.size :], point.constraints.jacobian)
+
+
 @jax.jit
 def forces(point: Evaluation, multipliers: Any) -> Array:
     """The gradient of the Lagrangian, but for the linear constraints."""
-    total = point.grad
-    if point.constraints is not None:
-        total += dot(multipliers[-point.constraints.values.size :], point.constraints.jacobian)
+    total = point.grad + find_reactions(point, multipliers)
     return jnp.where(point.value < jnp.inf, total, jnp.nan)
 
 

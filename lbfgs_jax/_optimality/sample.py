@@ -24,6 +24,7 @@ _MOST_STALLS = 3
 _CAUTION = 8  # times what the model says is left to gain across the line
 _MOST_WEIGHT = 64.0  # of a correction, or its inverse
 _PENALTY = 2  # times its multiplier, that the merit charges for a violation
+_NEAR = 1e-3  # of its terms, by which a point of a profile may violate a constraint
 _JITTERS, _JITTER = 3, 1 / 32  # evaluations that measure the noise, and their most of the way back
 _NOISE = 8  # times the largest error that they show
 
@@ -131,6 +132,9 @@ def _choose(
     )
     if point.constraints is None:
         is_reached |= change < -noise
+    else:  # far from the constraints, no penalty may be high enough
+        allowed = point.constraints.rounding(setting.reach(origin.x), _NEAR)
+        is_reached &= jnp.all(jnp.abs(point.constraints.excess()) <= allowed)
     may_pass = (change > request.enough) & (change - 2 * left < request.enough)
     may_pass &= left > noise
     corrects = is_open & is_finite & jnp.where(request.is_probe, ~is_reached, may_pass)

@@ -30,6 +30,15 @@ _MOST_TRIALS = 40
 _MIXED_LINES, _MOST_LINES = 3, 10  # the later ones are single directions
 
 
+class Task(NamedTuple):
+    step: NewtonStep
+    is_probe: Array  # of the directions in doubt, in place of the step
+    first_line: Array  # to probe, before the model's own
+    noise: Array
+    evaluations: Array  # these two are what the budget has left
+    products: Array
+
+
 class Search(NamedTuple):
     is_probe: Array
     line: Array
@@ -52,46 +61,44 @@ class Search(NamedTuple):
     goes_on: Array
 
 
-def search(
-    oracle: Oracle,
-    hessian: Product,
-    model: Any,
-    origin: Evaluation,
-    step: NewtonStep,
-    is_probe: Array,
-    first_line: Array,
-    noise: Array,
-    evaluations: Array,
-    products: Array,
-) -> Search:
-    """A probe takes `first_line` before the model's own. The last two are the budget's rest."""
-
+def search(oracle: Oracle, hessian: Product, model: Any, origin: Evaluation, task: Task) -> Search:
     def advance(state: Search) -> Search:
-        request = _request(state, step, evaluations)
+        request = _request(state, task)
         sample = take_sample(oracle, hessian, model, origin, request)
-        return _advance(state, sample, request, step, model, origin, oracle.setting)
+        return _advance(state, sample, request, task.step, model, origin, oracle.setting)
 
-    start = _begin(model, origin, step, is_probe, first_line, noise, oracle.setting)
-    can_afford = lambda state: (state.evaluations < evaluations) & (state.products < products)
-    return oracle.loop(lambda state: state.goes_on & can_afford(state), advance, start)
+    def goes_on(state: Search) -> Array:
+        can_afford = (state.evaluations < task.evaluations) & (state.products < task.products)
+        return state.goes_on & can_afford
+
+    return oracle.loop(goes_on, advance, _begin(model, origin, task, oracle.setting))
 
 
 @jax.jit
-def _begin(
-    model: Any,
-    origin: Evaluation,
-    step: NewtonStep,
-    is_probe: Array,
-    first_line: Array,
-    noise: Array,
-    setting: Setting,
-) -> Search:
-    zero, none, no = jnp.zeros_like(noise), jnp.int32(0), jnp.asarray(False)
-    line, number = _next_line(first_line, none, no, model, origin.x, setting)
-    line = jnp.where(is_probe, line, step.move)
-    goes_on = jnp.where(is_probe, jnp.any(line != 0), jnp.any(step.target != origin.x))
-    rest = zero + 1, none, origin, zero, zero, noise, no, no, no, none, none, goes_on
-    return Search(is_probe, line, number, Profile.begin(zero), no, no, *rest)
+def _begin(model: Any, origin: Evaluation, task: Task, setting: Setting) -> Search:
+    zero, none, no = jnp.zeros_like(task.noise), jnp.int32(0), jnp.asarray(False)
+    line, number = _next_line(task.first_line, none, no, model, origin.x, setting)
+    has_work = jnp.where(task.is_probe, line != 0, task.step.target != origin.x)
+    return Search(
+        is_probe=task.is_probe,
+        line=jnp.where(task.is_probe, line, task.step.move),
+        number=number,
+        profile=Profile.begin(zero),
+        has_risen=no,
+        is_enclosed=no,
+        length=zero + 1,
+        trials=none,
+        best=origin,
+        best_change=zero,
+        best_length=zero,
+        noise=task.noise,
+        is_suspect=no,
+        is_plateau=no,
+        is_walled=no,
+        evaluations=none,
+        products=none,
+        goes_on=jnp.any(has_work),
+    )
 
 
 def _next_line(
@@ -112,7 +119,8 @@ def _next_line(
 
 
 @jax.jit
-def _request(state: Search, step: NewtonStep, evaluations: Array) -> Request:
+def _request(state: Search, task: Task) -> Request:
+    step = task.step
     enough = -_DECREASE * jnp.minimum(state.length, 1) * step.decrement
     enough = jnp.where(step.is_venturing, jnp.minimum(enough, -state.noise), enough)
     is_probe = state.is_probe & (state.best_length == 0)
@@ -125,7 +133,7 @@ def _request(state: Search, step: NewtonStep, evaluations: Array) -> Request:
         is_venturing=step.is_venturing,
         noise=state.noise,
         multipliers=step.multipliers,
-        evaluations=evaluations - state.evaluations,
+        evaluations=task.evaluations - state.evaluations,
     )
 
 

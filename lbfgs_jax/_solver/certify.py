@@ -84,7 +84,7 @@ def _certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> Iterat
     if is_matrix_free(here.x.size, here.root, iterate.multipliers is not None):
         kind, bases = PlainKrylov, Witness
     # The products that check the Hessian are set aside first.
-    terms = Terms(iterate.products_left(oracle, tolerances) - 2)
+    terms = Terms(iterate.products_left(oracle, tolerances) - 2, iterate.multipliers)
     hessian = oracle.hessian(here.x, iterate.multipliers, find_spacing(here, setting), here)
     model = kind.form(oracle, hessian, here, bases.at(here, iterate.multipliers, setting), terms)
     iterate = iterate._replace(products=iterate.products + model.products + 1)

@@ -49,7 +49,8 @@ def is_nearly_there(
     # Most ticks are spared these passes over x.
     may_be_near = is_slight | (new.iterations == 0) | (root is not None)
     is_near = lax.cond(may_be_near, look, lambda: is_slight)
-    is_near |= new.iterations > _LONG_RUN[0] * x.size + _LONG_RUN[1]
+    if root is None:  # which keeps more digits of a narrow valley than a Hessian does
+        is_near |= new.iterations > _LONG_RUN[0] * x.size + _LONG_RUN[1]
     is_feasible = machine.method.is_feasible(new.method)
     if is_feasible is None:
         return is_near

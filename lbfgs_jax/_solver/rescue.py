@@ -11,14 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._linalg.vectors import max_abs
+from lbfgs_jax._linalg.vectors import dot, max_abs, safe_divide
 from lbfgs_jax._optimality.dense import DenseModel
 from lbfgs_jax._optimality.krylov import Krylov, Witness
 from lbfgs_jax._optimality.model import MOST_CHANGE, NewtonStep, Terms
 from lbfgs_jax._optimality.oracle import Oracle, Setting
 from lbfgs_jax._optimality.reduced_hessian import ConjugateBasis
 from lbfgs_jax._optimality.rounding import Rounding, find_spacing, has_underflowed
-from lbfgs_jax._optimality.search import Search, search
+from lbfgs_jax._optimality.search import Search, Task, search
+from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._result import Status
 from lbfgs_jax._solver.certify import CONTRACTION, is_feasible, is_negligible
 from lbfgs_jax._solver.ending import first_that_holds
@@ -75,7 +76,8 @@ def advance(oracle: Oracle, state: Rescue, tolerances: Tolerances) -> Rescue:
     iterate, setting = state.iterate, oracle.setting
     kind: Any = DenseModel if iterate.is_dense else Krylov
     hessian = oracle.hessian(iterate.here.x, iterate.multipliers, state.spacing)
-    terms = Terms(iterate.products_left(oracle, tolerances), state.radius, state.futile)
+    products = iterate.products_left(oracle, tolerances)
+    terms = Terms(products, iterate.multipliers, state.radius, state.futile)
     model = kind.form(oracle, hessian, iterate.here, state.basis, terms)
     step = model.step(oracle, hessian, iterate.here)
     iterate = iterate._replace(products=iterate.products + model.products + step.products)
@@ -87,7 +89,8 @@ def advance(oracle: Oracle, state: Rescue, tolerances: Tolerances) -> Rescue:
     left = evaluations, jnp.where(iterate.is_dense, 1, iterate.products_left(oracle, tolerances))
     # A step that has settled is not taken, even if the active set needs another Hessian.
     step = step._replace(target=jnp.where(is_settled, iterate.here.x, step.target))
-    found = search(oracle, hessian, model, iterate.here, step, is_probe, line, noise, *left)
+    task = Task(step, is_probe, line, noise, *left)
+    found = search(oracle, hessian, model, iterate.here, task)
     state = _conclude(state, model, step, found, is_settled, tolerances, setting)
     return state._replace(iterate=state.iterate.within_budget(oracle, tolerances))
 
@@ -122,6 +125,22 @@ def _assess(
     line = jnp.where(is_stuck | ~is_steady, step.move, state.suspect)
     noise = jnp.where(is_probe, jnp.where(is_suspect, rounding.most, rounding.usual), noise)
     return is_settled, is_probe, line, noise
+
+
+def _is_short(point: Evaluation, rounding: Rounding, setting: Setting) -> Any:
+    """Whether a fit's Gauss-Newton step is a modest one, and still promises a gain.
+
+    The root of J'J resolves a valley that is too narrow for the Hessian, and bends too much for its
+    profile to be followed. At a minimiser where J is singular, that step is huge.
+    """
+    if point.root is None:
+        return False
+    slopes = safe_divide(point.grad, point.root.norms)
+    step = point.root.inverse.times(slopes)
+    move = -safe_divide(step, point.root.norms)
+    is_modest = max_abs(move / setting.reach(point.x)) < 1
+    is_modest &= jnp.all(setting.region.clip(point.x + move) == point.x + move)
+    return is_modest & (dot(slopes, step) > rounding.usual)
 
 
 @jax.jit
@@ -175,7 +194,7 @@ def _conclude(
     is_lost |= has_underflowed(here, rounding) & (is_outward | (growth > _RUNAWAY))
     is_hopeless = (gives_up & ((decrement > rounding.most) | ~step.is_sound)) | (idle > _MOST_IDLE)
     is_met = jnp.asarray(is_feasible(point, setting))
-    is_hopeless |= has_ended & ~is_met
+    is_hopeless |= has_ended & (~is_met | (model.is_doubtful & _is_short(here, rounding, setting)))
     magnitude = jnp.maximum(jnp.maximum(jnp.abs(here.value), jnp.abs(point.value)), 1)
     longest, is_step = max_abs(point.x - here.x), moves & is_whole & is_met
     is_step |= has_ended & ~tolerances.verifies  # the last step was too small to take

@@ -145,3 +145,32 @@ def test_the_rescue_is_compiled_only_for_a_problem_that_needs_it(compilations):
     results = lj.minimize_batch(fun, np.zeros((4, 2)), np.array([1, 1, -2.0, 1]))
     assert len(compilations) == 1
     np.testing.assert_allclose(results.fun, [0, 0, -2, 0])
+
+
+def test_a_way_down_along_a_constraint_that_bends(dtype):
+    """On the circle the objective is 1 - x0^4, and its Lagrangian has no curvature at the start."""
+    circle = lj.NonlinearConstraint(lambda x: x @ x, 1, 1)
+    result = lj.minimize(lambda x: x @ x - x[0] ** 4, np.array([0, 1], dtype), constraints=circle)
+    assert result.success
+    np.testing.assert_allclose(np.abs(result.x), [1, 0], atol=1e-3)
+
+
+def test_a_constraint_that_is_a_level_set_of_the_objective():
+    fun = lambda x: jnp.sum(jnp.exp(x) + x * x)
+    result = lj.minimize(fun, [1.0, 2.0, 0.5], constraints=lj.NonlinearConstraint(fun, 5, np.inf))
+    assert result.success and result.nfev < 100
+    np.testing.assert_allclose(result.fun, 5, rtol=1e-12)
+
+
+def test_a_fit_in_a_valley_too_narrow_for_float32_is_no_false_success():
+    """The model, the range and the starts of NIST's Bennett5."""
+    t, rng = np.linspace(7.4, 12.3, 154), np.random.default_rng(0)
+    residuals = lambda b, t, y: b[0] * (b[1] + t) ** (-1 / b[2]) - y
+    y = residuals([-2523.5, 46.74, 0.9322], t, 0) + 2e-3 * rng.normal(size=(16, t.size))
+    start, axes = np.array([-2000, 50, 0.8]), (None, None, 0)
+    least = lj.least_squares_batch(residuals, start, (t, y), in_axes=axes)
+    start, t, y = (part.astype("float32") for part in (start, t, y))
+    fits = lj.least_squares_batch(residuals, start, (t, y), in_axes=axes)
+    values = np.sum(residuals(np.float64(fits.x).T[..., None], np.float64(t), y) ** 2, axis=1) / 2
+    assert least.success.all()
+    np.testing.assert_array_less(np.where(fits.success, values / least.fun, 0), 1.015)
