@@ -195,7 +195,7 @@ def _conjugate(
 
 
 def _find_slopes(model: DenseModel, point: Evaluation, setting: Setting, aim: Aim | None) -> Array:
-    """The objective's along each row, less the part of the Lagrangian's that a step is to ignore."""
+    """The objective's along each row, less that part of the Lagrangian's which a step ignores."""
     (rows, is_free), weight = model.basis[:2], 1 if aim is None else aim.weight
     reactions = find_reactions(point, model.multipliers)
     is_moved = model.is_stiff & is_free
