@@ -14,9 +14,8 @@ from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.job import Job
 from lbfgs_jax._batch.mesh import solve_on_any_mesh
 from lbfgs_jax._checks import check_count, check_flag
-from lbfgs_jax._implicit.covariance import check_size
-from lbfgs_jax._implicit.rule import add_covariance, solve
-from lbfgs_jax._methods.newton import Newton
+from lbfgs_jax._implicit.covariance import Covariance, check_size
+from lbfgs_jax._implicit.rule import solve
 from lbfgs_jax._problem.backend import check_transfers, place
 from lbfgs_jax._problem.carried import Split, of_free, split_start
 from lbfgs_jax._problem.layout import Layout
@@ -24,6 +23,7 @@ from lbfgs_jax._problem.leaves import Start, read_start
 from lbfgs_jax._problem.objective import Objective, read_args, trace_objective
 from lbfgs_jax._problem.snapshot import call_on_snapshot, is_eager
 from lbfgs_jax._result import Result
+from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.rejoin import rejoin
 from lbfgs_jax._solver.run import Plan, Problem
@@ -53,8 +53,8 @@ class Goal:
         flags = options.has_aux, options.value_and_grad
         return trace_objective(self.fun, layout, args, *flags, batched)
 
-    def refine(self, job: Job, options: Options) -> Job:
-        return dataclasses.replace(job, covariance="hessian" if options.covariance else None)
+    def plan(self, machine: Machine, objective: Objective, options: Options) -> Plan:
+        return Plan(machine, objective, annotate=Covariance() if options.covariance else None)
 
 
 def solve_one(
@@ -158,15 +158,14 @@ def _set_up(
             shown and shown.batched(),
         )
         batch = batch.nest(size, jax.tree.leaves(varies))
-    may_rescue = options.gtol is None or isinstance(machine.method, Newton)
-    job = Job(Plan(machine, objective), batch, may_rescue=may_rescue)
-    return goal.refine(job, options), problem, order
+    job = Job(goal.plan(machine, objective, options), batch, verifies=options.gtol is None)
+    return job, problem, order
 
 
 def _place_and_solve(job: Job, problem: Problem, backend: Any, observer: Any) -> Result:
     problem = place(problem, backend, [any(axes) for axes in job.batch.varies])
     if observer is not None and job.batch.size and is_eager(problem):
-        return add_covariance(job, problem, _run_observed(job, problem, observer))
+        return _run_observed(job, problem, observer)
     job = dataclasses.replace(job, plan=dataclasses.replace(job.plan, observer=observer))
     run = lambda split, problem: solve(dataclasses.replace(job, split=split), problem)
     mesh = backend if isinstance(backend, Mesh) else None
@@ -174,13 +173,12 @@ def _place_and_solve(job: Job, problem: Problem, backend: Any, observer: Any) ->
 
 
 def _run_observed(job: Job, problem: Problem, observer: Any) -> Result:
-    plan = job.plan.first_order()
     if not job.batch.shape:
-        return solve_observed(plan, problem, observer)
+        return solve_observed(job.plan, problem, observer)
     results = []
     for index in range(job.batch.size):
         one = job.batch.map(lambda rows: rows[index], lambda leaf: leaf, problem)  # noqa: B023
-        results.append(solve_observed(plan, one, observer))
+        results.append(solve_observed(job.plan, one, observer))
         if job.on_solved is not None:
             job.on_solved(1)
     return jax.device_put(jax.tree.map(lambda *rows: np.stack(rows), *results))

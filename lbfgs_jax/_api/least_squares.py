@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from lbfgs_jax._api.call import Goal, solve_many, solve_one
-from lbfgs_jax._batch.job import Job
 from lbfgs_jax._checks import check_choice
-from lbfgs_jax._implicit.covariance import FromModel, check_size
+from lbfgs_jax._implicit.covariance import CovarianceOfFit, check_size
 from lbfgs_jax._methods.levenberg_marquardt import LevenbergMarquardt
 from lbfgs_jax._problem import losses
 from lbfgs_jax._problem.axes import read_axes
@@ -19,7 +18,9 @@ from lbfgs_jax._problem.objective import read_args
 from lbfgs_jax._problem.per_leaf import as_real
 from lbfgs_jax._problem.residuals import SumOfSquares, trace_residuals
 from lbfgs_jax._result import Result
+from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.options import Options
+from lbfgs_jax._solver.run import Plan
 from lbfgs_jax._tracing import is_traced
 
 # Beyond these a Jacobian costs more than the evaluations that it saves, or too much memory.
@@ -118,18 +119,12 @@ class _Fit(Goal):
             self.fun, layout, args, batched, options.has_aux, *terms, needs_jacobian
         )
 
-    def refine(self, job: Job, options: Options) -> Job:
-        plan, is_absolute = job.plan, isinstance(options.covariance, str)
-        objective: Any = plan.objective
-        kind = ("absolute" if is_absolute else "relative") if options.covariance else None
+    def plan(self, machine: Machine, objective: Any, options: Options) -> Plan:
         if _suits_marquardt(objective, options):
             method = LevenbergMarquardt(objective.resolution, options.x_scale is not None)
-            plan = dataclasses.replace(
-                plan, machine=dataclasses.replace(plan.machine, method=method)
-            )
-            if kind and self.loss == "linear":  # a robust loss steps by other weights
-                plan, kind = dataclasses.replace(plan, annotate=FromModel(is_absolute)), None
-        return dataclasses.replace(job, plan=plan, covariance=kind)
+            machine = dataclasses.replace(machine, method=method)
+        errors = CovarianceOfFit(isinstance(options.covariance, str))
+        return Plan(machine, objective, annotate=errors if options.covariance else None)
 
 
 def _suits_marquardt(objective: SumOfSquares, options: Options) -> bool:

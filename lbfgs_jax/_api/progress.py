@@ -63,24 +63,25 @@ def make_observer(callback: Any, bar: Bar | None, order: Any) -> Callable[..., A
 
 def solve_observed(plan: Plan, problem: Problem, observe: Callable[..., Any]) -> Result:
     """Solve one problem from a Python loop: a new callback compiles nothing, and may raise."""
-    problem, seen = jax.device_put(problem), 0
-    call = lambda step, state: compiled(step, plan)(state, problem)
+    problem, seen, plain = jax.device_put(problem), 0, plan.first_order()
+    call = lambda step, *state: compiled(step, plain)(*state, problem)
+    at = lambda stage, iterate: compiled(stage, plain)(problem._replace(iterate=iterate))
 
     def show(iterate: Iterate) -> Iterate:
         nonlocal seen
         is_new, seen = int(iterate.iterations) > seen, int(iterate.iterations)
-        stops = is_new and observe(call(Plan.report, iterate), problem.carried)
-        return iterate.stopped_if(stops)
+        return iterate.stopped_if(is_new and observe(at(Plan.report, iterate), problem.carried))
 
-    run = compiled(Plan.begin, plan)(problem)
+    run = call(Plan.begin)
     iterate = call(Plan.finish, run)
     while run.state.running and iterate.running:
         run = call(Plan.iterate, run)
         iterate = show(call(Plan.finish, run))
     if iterate.running:
-        iterate = show(call(Plan.certify, iterate))
-    state = call(Plan.begin_rescue, iterate) if iterate.running else None
-    while iterate.running:
+        iterate = show(at(Plan.certify, iterate))
+    state = at(Plan.begin_rescue, iterate) if iterate.running else None
+    while state and (iterate := show(state.iterate)).running:
         state = call(Plan.advance_rescue, state)
-        iterate = show(state.iterate)
-    return call(Plan.report, iterate)
+    return compiled(Plan.report, plan if plan.annotate else plain)(
+        problem._replace(iterate=iterate)
+    )

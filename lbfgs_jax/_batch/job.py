@@ -1,4 +1,4 @@
-"""The static description of a call."""
+"""The static description of a call, and the stages that it goes through."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,7 +9,10 @@ import jax
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._problem.shards import Split
 from lbfgs_jax._result import Result
-from lbfgs_jax._solver.run import Plan, Problem
+from lbfgs_jax._solver.iterate import Iterate
+from lbfgs_jax._solver.run import Plan, Problem, compiled
+
+Stage = Callable[[Plan, Problem], Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,14 +24,49 @@ class Job:
     lanes: int | None = None
     split: Split | None = None  # of the outermost batch axis; None follows the inputs
     on_solved: Callable[[Any], Any] | None = None  # hears, on the host, how many more have ended
-    covariance: str | None = None  # the kind to add after the solve
-    may_rescue: bool = True  # false where the caller's `gtol` is all the test there is
+    verifies: bool = True  # false where the caller's `gtol` is all the test there is
+    stage: Any = None  # of a job that `at` has made
 
-    def resuming(self, problem: Problem, results: Result) -> tuple["Job", Problem]:
-        """The third stage of these results."""
-        added = ((True,) * len(self.batch.shape),) * len(jax.tree.leaves(results))
+    def at(self, stage: Stage, iterates: Iterate | None = None) -> "Job":
+        """One stage, with only what it depends on, so that other calls can share it."""
+        plan = self.plan if stage is Plan.report and self.plan.annotate else self.plan.first_order()
+        if stage is Plan.descend:
+            return dataclasses.replace(self, plan=plan, verifies=True, stage=stage)
+        added = ((True,) * len(self.batch.shape),) * len(jax.tree.leaves(iterates))
         batch = Batch(self.batch.shape, self.batch.varies + added)
-        return Job(self.plan, batch, self.lanes, self.split), problem._replace(resumed=results)
+        plan = dataclasses.replace(plan, observer=None)
+        return Job(plan, batch, self.lanes, self.split, stage=stage)
+
+    @property
+    def step(self) -> Any:
+        """The stage, for one problem."""
+        return compiled(self.stage, self.plan)
+
+    @property
+    def tests(self) -> list[Stage]:
+        """The stages between the descent and the report."""
+        if self.plan.observer or not self.batch.size:
+            return []
+        if self.plan.machine.method.is_rescue:
+            return [Plan.rescue]
+        return [Plan.certify, Plan.rescue] if self.verifies else []
+
+    def is_light(self, problem: Problem) -> bool:
+        """Whether the stage has no loop and makes no matrix, so that all rows can go at once."""
+        return self.stage is Plan.report and not (self.plan.annotate or problem.limits.blocks)
+
+    def through_stages(
+        self,
+        run: Callable[[Stage, Problem], Any],
+        problem: Problem,
+        needs_rescue: Callable[[Iterate], bool] = lambda _: True,
+    ) -> Result:
+        """`run(stage, problem)` for each. Outside `jit`, the rescue is compiled only if needed."""
+        iterates = run(Plan.descend, problem)
+        for stage in self.tests:
+            if stage is Plan.certify or needs_rescue(iterates):
+                iterates = run(stage, problem._replace(iterate=iterates))
+        return run(Plan.report, problem._replace(iterate=iterates))
 
     def report(self, count: Any) -> None:
         """Tell `on_solved`, from within a program."""

@@ -22,14 +22,14 @@ class Runner(Hashable, Protocol):
 
     def choose_lanes(self, job: Job, problem: Problem) -> int: ...
 
-    def trace_one(self, job: Job, problem: Problem) -> Result:
-        """A single problem, as part of a program."""
+    def trace_one(self, job: Job, problem: Problem) -> Any:
+        """The job's stage of a single problem, as part of a program."""
 
-    def trace_pool(self, job: Job, problem: Problem, span: Array) -> Result:
-        """The problems in `range(*span)`, as part of a program."""
+    def trace_rows(self, job: Job, problem: Problem, span: Array) -> Any:
+        """Likewise, of the problems in `range(*span)`."""
 
     def run_eagerly(self, job: Job, problem: Problem, device: Any, placement: Any) -> Result:
-        """A batch outside `jit`, in pieces between which the host hears Ctrl-C.
+        """All stages outside `jit`; of a batch, in pieces between which the host hears Ctrl-C.
 
         `placement` is the device, or None to leave the results uncommitted on the default one.
         """

@@ -1,7 +1,6 @@
 """The lane pool: a fixed number of problems in flight, and a finished lane takes the next."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +9,10 @@ from jax import Array, lax
 
 from lbfgs_jax._batch.job import Job
 from lbfgs_jax._batch.narrowing import Narrowing
+from lbfgs_jax._batch.rows import empty_rows
 from lbfgs_jax._linalg import ring
-from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.descent import Run
 from lbfgs_jax._solver.iterate import Iterate
-from lbfgs_jax._solver.report import resume, shared_fields
 from lbfgs_jax._solver.run import Plan, Problem, compiled
 from lbfgs_jax._tracing import select
 
@@ -46,7 +44,7 @@ class Lanes:
 
     def open(self) -> Pool:
         start, stop = self.span
-        results = _empty_results(self.job, self.problem, Plan.blank_iterate)
+        results = empty_rows(self.job, self.problem, compiled(Plan.blank_iterate, self.job.plan))
         if self.projects_ahead:
             results = self._with_starts(results)
         indices = start + jnp.arange(self.count, dtype=jnp.int32)
@@ -98,30 +96,6 @@ class Lanes:
         runs, data = jax.vmap(select)(takes, self._load(indices, results), (pool.runs, pool.data))
         return Pool(runs, data, indices, jnp.minimum(queue[-1], stop), results)
 
-    def conclude(self, iterates: Iterate) -> Result:
-        """The second stage, for as many problems at a time as there are lanes."""
-        batch, conclude = self.job.batch, compiled(Plan.conclude, self.job.plan)
-        if self.count == batch.size and len(batch.shape) == 1:
-            return jax.vmap(conclude, (0, self._axes))(iterates, self.problem)
-        layout, here = self.job.plan.machine.layout, iterates.here
-        # The iterates wait in the results' own arrays, so that a batch needs no second copy.
-        results = dataclasses.replace(
-            _empty_results(self.job, self.problem, Plan.blank_result),
-            **jax.vmap(functools.partial(shared_fields, layout))(iterates),
-        )
-
-        def one(index: Array, row: Result) -> Result:
-            root, constraints, rows = _row(
-                (here.root, here.constraints, iterates.multipliers), index
-            )
-            iterate = resume(layout, row)
-            point = iterate.here._replace(root=root, constraints=constraints)
-            iterate = iterate._replace(here=point, multipliers=rows)
-            return conclude(iterate, batch.take(self.problem, index))
-
-        order = jnp.arange(batch.size, dtype=jnp.int32)
-        return _in_groups(one, order, self.span, self.count, results)
-
     @property
     def _axes(self) -> Problem:
         return self.job.batch.map(lambda _: 0, lambda _: None, self.problem)
@@ -160,54 +134,3 @@ class Lanes:
         groups = -(-batch.size // self.count)
         x, exists = lax.fori_loop(0, groups, add_group, (results.here.x, results.status))
         return results._replace(here=results.here._replace(x=x), status=exists)
-
-
-def solve_in_turn(job: Job, problem: Problem, span: Array) -> Result:
-    """One lane needs no `vmap`, so its branches are real branches."""
-    results, solve_one = _empty_results(job, problem, Plan.solve), compiled(Plan.solve, job.plan)
-
-    def solve_next(index: Array, results: Any) -> Any:
-        job.report(jnp.ones_like(index))
-        store = lambda rows, row: ring.put(rows, index, row)
-        return jax.tree.map(store, results, solve_one(job.batch.take(problem, index)))
-
-    return lax.fori_loop(span[0], span[1], solve_next, results) if job.batch.size else results
-
-
-def rescue_rows(job: Job, problem: Problem, span: Array, width: int, solve: Any = None) -> Result:
-    """The third stage, for `width` at a time of the problems in `range(*span)` that need it."""
-    batch, solve = job.batch, solve or compiled(Plan.solve, job.plan)
-    flatten = lambda rows: rows.reshape(batch.size, *rows.shape[len(batch.shape) :])
-    results, index = jax.tree.map(flatten, problem.resumed), jnp.arange(batch.size, dtype=jnp.int32)
-    is_due = (results.status == Status.RUNNING) & (span[0] <= index) & (index < span[1])
-    ranks = jnp.cumsum(is_due, dtype=jnp.int32)
-    order = index.at[jnp.where(is_due, ranks - 1, batch.size)].set(index, mode="drop")
-    one = lambda index, row: solve(batch.take(problem, index)._replace(resumed=row))
-    return _in_groups(one, order, (jnp.int32(0), ranks[-1]), min(width, batch.size), results)
-
-
-def _in_groups(function: Any, order: Array, span: Any, width: int, rows: Any) -> Any:
-    """`rows`, with `function(index, row)` in place of each row in `order[span[0] : span[1]]`."""
-
-    def add_group(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        first, rows = carry
-        if width == 1:
-            index = ring.get(order, first)
-            put = lambda rows, new: ring.put(rows, index, new)
-            return first + 1, jax.tree.map(put, rows, function(index, _row(rows, index)))
-        indices = order[jnp.minimum(first + jnp.arange(width, dtype=jnp.int32), span[1] - 1)]
-        store = lambda rows, new: rows.at[indices].set(new)
-        new = jax.vmap(function)(indices, jax.tree.map(lambda rows: rows[indices], rows))
-        return first + width, jax.tree.map(store, rows, new)
-
-    return lax.while_loop(lambda carry: carry[0] < span[1], add_group, (span[0], rows))[1]
-
-
-def _row(tree: Any, index: Array) -> Any:
-    return jax.tree.map(lambda rows: ring.get(rows, index), tree)
-
-
-def _empty_results(job: Job, problem: Problem, like: Any) -> Any:
-    """With one flat batch axis."""
-    shapes = compiled(like, job.plan).eval_shape(job.batch.describe_one(problem))
-    return jax.tree.map(lambda one: jnp.zeros((job.batch.size, *one.shape), one.dtype), shapes)

@@ -10,6 +10,8 @@ from typing import Any
 
 import jax
 
+from lbfgs_jax._linalg.platform import IS_CPU
+
 # Every context manager such as `jax.debug_nans`. Each holds for one thread alone.
 _SETTINGS = [item for item in vars(jax).values() if isinstance(item, type(jax.enable_x64))]
 
@@ -19,7 +21,7 @@ class Worker:
 
     def __init__(self, function: Callable[[], Any]) -> None:
         self._function = function
-        self._settings = [(setting, setting.value) for setting in _SETTINGS]
+        self._settings = [(setting, setting.value) for setting in (*_SETTINGS, IS_CPU)]
         self._value: Any = None
         self._error: BaseException | None = None
         self._thread = threading.Thread(target=self._run)

@@ -65,6 +65,7 @@ class Method(abc.ABC):
     takes_bounds: ClassVar[bool] = False
     takes_rows: ClassVar[bool] = False
     needs_root: ClassVar[bool] = False  # of J'J, in each evaluation
+    is_rescue: ClassVar[bool] = False  # the machine only evaluates the start, for the third stage
 
     @abc.abstractmethod
     def init(self, x: Array, region: Region) -> Any:

@@ -1,14 +1,12 @@
 """The covariance of a solution, within the limits that hold it. It is right or not finite."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.groups import in_groups
 from lbfgs_jax._constraints.balance import balanced_scales
 from lbfgs_jax._implicit.dense import solve_dense
@@ -18,7 +16,6 @@ from lbfgs_jax._linalg.cholesky import diagonal
 from lbfgs_jax._linalg.roots import Root, invert
 from lbfgs_jax._linalg.vectors import dot, product, safe_divide
 from lbfgs_jax._optimality.active_set import find_face, find_fixed
-from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.run import Plan, Problem
@@ -45,43 +42,27 @@ def check_size(layout: Layout, problems: int, residuals: int = 0, reported: int 
 
 
 @dataclasses.dataclass(frozen=True)
-class FromModel:
-    """A `Plan.annotate`: each evaluation of Levenberg-Marquardt's brings J'J."""
+class Covariance:
+    """A `Plan.annotate`, which adds the inverse of the Hessian."""
 
+    def __call__(self, plan: Plan, problem: Problem, result: Result) -> Result:
+        add = lambda result, problem: self._add(plan, plan.prepare(problem), result)
+        return in_groups(add, result, problem)
+
+    def _add(self, plan: Plan, problem: Problem, result: Result) -> Result:
+        return _of_hessian(plan, problem, result)
+
+
+@dataclasses.dataclass(frozen=True)
+class CovarianceOfFit(Covariance):
     is_absolute: bool
 
-    def __call__(self, plan: Plan, here: Evaluation, problem: Problem, result: Result) -> Result:
-        objective: Any = plan.objective
-        count = None if self.is_absolute else objective.count_kept(plan.prepare(problem).data)
-        assert here.root is not None
-        return _of_fit(plan, problem, result, here.root, count)
-
-
-def add_to_batch(kind: str, plan: Plan, batch: Batch, problem: Problem, results: Result) -> Result:
-    """After the solve. `kind` is "hessian", or for a sum of squares "absolute" or "relative"."""
-
-    def add(result: Result, problem: Problem) -> tuple[Array, Any]:
-        problem = plan.prepare(problem)
-        if kind == "hessian":
-            result = _of_hessian(plan, problem, result)
-        else:
-            squares: Any = plan.objective
-            x = plan.machine.layout.flatten(result.x)
-            root, count = (
-                squares.with_root(
-                    x, problem.data, True, problem.limits.region(plan.machine.layout)[:2]
-                )[3],
-                squares.count_kept(problem.data),
-            )
-            result = _of_fit(plan, problem, result, root, count if kind == "relative" else None)
-        return result.covariance, result.stderr
-
-    mapped: Any = functools.partial(in_groups, add)
-    for axis in reversed(range(len(batch.shape))):
-        axes = [0 if varies[axis] else None for varies in batch.varies]
-        mapped = jax.vmap(mapped, (0, jax.tree.structure(problem).unflatten(axes)))
-    covariance, stderr = mapped(results, problem)
-    return dataclasses.replace(results, covariance=covariance, stderr=stderr)
+    def _add(self, plan: Plan, problem: Problem, result: Result) -> Result:
+        squares: Any = plan.objective
+        box = problem.limits.region(plan.machine.layout)[:2]
+        root = squares.with_root(problem.iterate.here.x, problem.data, True, box)[3]
+        count = None if self.is_absolute else squares.count_kept(problem.data)
+        return _of_fit(plan, problem, result, root, count)
 
 
 def _of_hessian(plan: Plan, problem: Problem, result: Result) -> Result:

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from lbfgs_jax._batch import driver
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.job import Job
-from lbfgs_jax._implicit import covariance
 from lbfgs_jax._implicit.envelope import Slopes, trace_slopes, value_tangent
 from lbfgs_jax._implicit.linear_solve import unless_failed
 from lbfgs_jax._implicit.motion import Motion
@@ -24,26 +23,13 @@ from lbfgs_jax._tracing import is_traced
 
 
 def solve(job: Job, problem: Problem) -> Result:
-    """`driver.solve`, with derivatives and the covariance."""
-    return _solve(job, problem) if is_traced(problem) else _run(job, problem)
-
-
-def _run(job: Job, problem: Problem) -> Result:
-    return add_covariance(
-        job, problem, driver.solve(dataclasses.replace(job, covariance=None), problem)
-    )
-
-
-def add_covariance(job: Job, problem: Problem, results: Result) -> Result:
-    if job.covariance is None:
-        return results
-    plan = dataclasses.replace(job.plan, observer=None)
-    return compiled(covariance.add_to_batch, job.covariance, plan, job.batch)(problem, results)
+    """`driver.solve`, with derivatives."""
+    return _solve(job, problem) if is_traced(problem) else driver.solve(job, problem)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(job: Job, problem: Problem) -> Result:
-    return _run(job, problem)
+    return driver.solve(job, problem)
 
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)

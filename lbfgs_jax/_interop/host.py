@@ -13,7 +13,6 @@ from jax import Array
 from lbfgs_jax._constraints.limits import Limits
 from lbfgs_jax._interop.numpy_constraints import NumpyConstraints
 from lbfgs_jax._interop.numpy_objective import NumpyObjective
-from lbfgs_jax._methods.newton import Newton
 from lbfgs_jax._optimality.oracle import Oracle, Setting, screen
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._result import Result, Status
@@ -86,14 +85,17 @@ class Host:
         evaluate = lambda x: _screen(self._evaluate(region.clip(x)), region)[0]
         oracle = Oracle(setting, evaluate, None, is_traced=False)
         self.objective.hold_steps()
-        if not isinstance(self.machine.method, Newton):
+        if not self.machine.method.is_rescue:
             iterate = self._show(certify(oracle, iterate, self.tolerances))
-        iterate = iterate.within_budget(oracle, self.tolerances)
-        state = rescue.begin(oracle, iterate) if iterate.running else None
-        while state and iterate.running:
-            state = rescue.advance(oracle, state, self.tolerances)
-            iterate = self._show(state.iterate)
-        return iterate
+
+        def advance(old: rescue.Rescue) -> rescue.Rescue:
+            new = rescue.advance(oracle, old, self.tolerances)
+            return new._replace(iterate=self._show(new.iterate))
+
+        if not iterate.running:
+            return iterate
+        start = rescue.begin(oracle, iterate, self.tolerances)
+        return oracle.loop(lambda state: state.iterate.running, advance, start).iterate
 
     def _evaluate(self, trial: Array, run: Run | None = None) -> Evaluation:
         """A trial of `run` that will be rejected takes no differences."""

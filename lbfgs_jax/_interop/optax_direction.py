@@ -1,11 +1,10 @@
 """`scale_by`: a method's direction alone, as an optax transformation."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from lbfgs_jax._checks import check_flag
@@ -26,6 +25,9 @@ from lbfgs_jax._solver.choice import METHODS, check_is_first_order, choose_metho
 from lbfgs_jax._solver.run import call_compiled
 from lbfgs_jax._tracing import is_traced
 
+if TYPE_CHECKING:  # optax takes longer to import than all of this package
+    import optax
+
 
 class ScaleByState(NamedTuple):
     """A stored format. No name clashes with those of optax's searches."""
@@ -43,7 +45,7 @@ def scale_by(
     memory_size: int | None = None,
     scale_init_precond: bool = True,
     fixed: Any = None,
-) -> optax.GradientTransformationExtraArgs:
+) -> "optax.GradientTransformationExtraArgs":
     """Multiply gradients by the method's inverse Hessian, like `optax.scale_by_lbfgs()`.
 
     The result points uphill, so follow it with a negative scale or a learning rate. `update`
@@ -67,6 +69,8 @@ def scale_by(
         >>> bool(jnp.abs(w).max() < 1e-5)
         True
     """
+    import optax
+
     check_is_first_order(method, "`scale_by`")
     check_flag("scale_init_precond", scale_init_precond)
     if memory_size is not None:
@@ -109,6 +113,8 @@ def scale_by(
 
 def _is_masked(params: Any) -> bool:
     """Whether `optax.masked` or `partition` has hidden parameters that the loss needs."""
+    import optax
+
     is_hidden = lambda node: isinstance(node, optax.MaskedNode)
     return any(map(is_hidden, jax.tree.leaves(params, is_leaf=is_hidden)))
 
@@ -142,6 +148,8 @@ def _update(
     data: list[Any],
 ) -> tuple[Any, ScaleByState]:
     # By optax's convention, complex updates are conjugated before they come here.
+    import optax
+
     x, grad = layout.flatten(params), layout.flatten(updates)
     memory = restore(state.memory, jax.eval_shape(method.empty_memory, x, Region()))
     is_first = state.count == 0

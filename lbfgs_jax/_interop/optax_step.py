@@ -3,11 +3,10 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from lbfgs_jax._constraints.limits import Bounds, Limits
@@ -26,6 +25,9 @@ from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.run import Plan, Problem, call_compiled
 from lbfgs_jax._solver.state import State
 from lbfgs_jax._tracing import is_traced, select
+
+if TYPE_CHECKING:  # optax takes longer to import than all of this package
+    import optax
 
 _RIGHT_CALL = """The search evaluates the loss itself, so call it like this:
 
@@ -55,7 +57,7 @@ def as_optax(
     memory_size: int | None = None,
     bounds: Any = None,
     fixed: Any = None,
-) -> optax.GradientTransformationExtraArgs:
+) -> "optax.GradientTransformationExtraArgs":
     """A replacement for `optax.lbfgs()`: each update is one iteration, search included.
 
     Call `update(grad, state, params, value=value, grad=grad, value_fn=loss, **extra)`. Keywords
@@ -80,6 +82,8 @@ def as_optax(
         >>> w.tolist()
         [1.0, 1.0]
     """
+    import optax
+
     check_is_first_order(method, "`as_optax`")
     if bounds is not None and method == "lbfgs":
         method = "lbfgsb"
@@ -164,6 +168,8 @@ def _init(machine: Machine, params: Any, limits: Limits) -> OptaxState:
 def _update(
     plan: Plan, state: OptaxState, problem: Problem, given: tuple[Array, Any] | None, incoming: Any
 ) -> tuple[Any, OptaxState]:
+    import optax
+
     machine, layout, params = plan.machine, plan.machine.layout, problem.x0
     x, region = layout.flatten(params), problem.limits.region(layout)
     solver = restore(state.solver, jax.eval_shape(machine.init, x, region))

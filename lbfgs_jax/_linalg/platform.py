@@ -10,18 +10,18 @@ from jax import lax
 
 # Whether the code being traced is for a CPU, or None if that shows only at lowering. It is scoped,
 # and part of the key of JAX's caches.
-_IS_CPU = jax.make_user_context(None)
+IS_CPU = jax.make_user_context(None)
 
 
 def assuming(*, is_cpu: bool) -> AbstractContextManager[Any]:
     """A scope in which only one platform's forms are traced. An outer scope wins."""
-    return _IS_CPU(is_cpu if _IS_CPU.value is None else _IS_CPU.value)
+    return IS_CPU(is_cpu if IS_CPU.value is None else IS_CPU.value)
 
 
 def by_platform(*operands: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
     """Unless the platform is known, both are traced, and one is compiled."""
-    if _IS_CPU.value is not None:
-        return (cpu if _IS_CPU.value else accelerator)(*operands)
+    if IS_CPU.value is not None:
+        return (cpu if IS_CPU.value else accelerator)(*operands)
 
     def trace(is_cpu: bool, *operands: Any) -> Any:
         with assuming(is_cpu=is_cpu):

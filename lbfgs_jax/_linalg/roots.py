@@ -27,11 +27,6 @@ class Conjugates(NamedTuple):
         """The bilinear form on each row of `left` and the same row of `right`."""
         return dot(dot(left, self.directions.T) * dot(right, self.directions.T), self.weights)
 
-    @property
-    def variances(self) -> Array:
-        """The diagonal of the inverse."""
-        return dot(self.weights, self.directions * self.directions)
-
 
 class Root(NamedTuple):
     """`rows @ rows.T = S @ S.T`, with `S = norms[:, None] * factor`."""

@@ -25,6 +25,7 @@ class Newton(Method):
     name: ClassVar[str] = "newton"
     takes_bounds: ClassVar[bool] = True
     takes_rows: ClassVar[bool] = True
+    is_rescue: ClassVar[bool] = True
 
     def init(self, x: Array, region: Region) -> None:
         if region.has_rows:

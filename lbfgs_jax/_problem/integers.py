@@ -16,6 +16,7 @@ _MODULAR = "add mul neg and or xor shift_left".split()
 _ORDERS, _EXTREMES = ("lt", "le", "gt", "ge"), ("reduce_min", "reduce_max")
 _LEAST_SUSPECT = 2**20  # a wrapped number is hardly ever smaller, and an index hardly ever larger
 _MOST_SEARCHED = 5000  # objects that a function refers to
+_JITTED: Any = type(jax.jit(abs))
 
 
 class WrapError(ValueError):
@@ -132,6 +133,8 @@ def _walk(sources: list[tuple[str, Any]], in_modules: list[Any]) -> Iterator[tup
                     for key, inner in value.__globals__.items()
                     if not callable(inner) and key[:2] != "__"
                 ]
+        elif isinstance(value, _JITTED):  # whose caches would crowd out all else
+            waiting.append((name, value.__wrapped__))
         else:
             waiting += [(name, inner) for inner in gc.get_referents(value)[:_MOST_SEARCHED]]
         del waiting[_MOST_SEARCHED:]

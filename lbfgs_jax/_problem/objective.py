@@ -19,7 +19,7 @@ from lbfgs_jax._problem.program import (
     lift_constants,
     trace_apart_from_mesh,
 )
-from lbfgs_jax._problem.structure import ignore_rules, rules_by_derivative, rules_by_identity
+from lbfgs_jax._problem.structure import rules_by_derivative, rules_by_identity
 from lbfgs_jax._problem.tables import trace_with_tables
 
 _SLOPES_AT_ONCE = 64
@@ -76,9 +76,7 @@ class Objective:
             plain = dataclasses.replace(self, constraint=self.constraint.first_order())
         if not self.has_gradient:
             return plain
-        return dataclasses.replace(
-            plain, program=Program(self.program.jaxpr, ignore_rules), source=None
-        )
+        return dataclasses.replace(plain, program=self.program.without_rules, source=None)
 
     def batched(self, data: Sequence[Any]) -> list[bool]:
         """Which of `data` lead with a batch axis."""

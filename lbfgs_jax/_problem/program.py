@@ -16,7 +16,7 @@ import numpy as np
 
 from lbfgs_jax._checks import warn_caller
 from lbfgs_jax._problem import jaxprs
-from lbfgs_jax._problem.structure import DescribeRules, describe, outline
+from lbfgs_jax._problem.structure import DescribeRules, describe, ignore_rules, outline
 
 # XLA simplifies arithmetic with these, so they stay in the program.
 _PLAIN_NUMBERS = (0.0, 0.5, 1.0, 2.0)
@@ -48,10 +48,22 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
 
+    @functools.cached_property
+    def without_rules(self) -> "Program":
+        """Compared as if it were never to be differentiated."""
+        return self if self._describe_rules is ignore_rules else Program(self.jaxpr, ignore_rules)
+
     @property
     def has_reverse_rule(self) -> bool:
         """Whether it calls a `custom_vjp`, which has no forward derivative."""
         return any(map(jaxprs.has_reverse_rule, jaxprs.equations(self.jaxpr)))
+
+    @property
+    def largest_factor(self) -> int:
+        """The bytes of the largest operand of a product; 0 if there is no product."""
+        products = (e for e in jaxprs.equations(self.jaxpr) if e.primitive.name == "dot_general")
+        operands = (var.aval for eqn in products for var in eqn.invars)
+        return max((aval.size * aval.dtype.itemsize for aval in operands), default=0)
 
     def first_output(self, skipped: int = 0) -> "Program":
         """The program without the work that only its other outputs need."""

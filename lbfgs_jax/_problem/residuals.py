@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from lbfgs_jax._linalg.loops import rarely
+from lbfgs_jax._linalg.platform import either_form
 from lbfgs_jax._linalg.roots import Root, find_root
 from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._problem import jaxprs, losses
@@ -22,6 +23,8 @@ from lbfgs_jax._tracing import select
 # An outlier may have no curvature, or less. The model still gives it this share of its slope.
 _LEAST_CURVATURE = 0.1
 _ROWS_AT_ONCE = 64  # of a Jacobian by reverse passes
+# Bytes of a matrix that is best taken times one column at a time, which keeps a CPU in one kernel.
+_SMALL_MATRIX = 2**16
 _MAKE_NO_NAN = """broadcast_in_dim concatenate convert_element_type exp integer_pow neg reshape
     select_n slice squeeze transpose""".split()
 
@@ -138,9 +141,11 @@ class SumOfSquares(Objective):
             aux, residuals, jacobian = self._outputs(x, data)
         else:
             both = lambda x: self._outputs(x, data)[1::-1]
-            column = lambda unit: jax.jvp(both, (x,), (unit,), has_aux=True)
+            residuals, column, aux = jax.linearize(both, x, has_aux=True)
             units = jnp.eye(x.size, dtype=x.dtype)
-            residuals, jacobian, aux = jax.vmap(column, out_axes=(None, 0, None))(units)
+            at_once, in_steps = lambda: jax.vmap(column)(units), lambda: lax.map(column, units)
+            is_small = 0 < self.program.largest_factor <= _SMALL_MATRIX
+            jacobian = either_form(in_steps=in_steps, at_once=at_once) if is_small else at_once()
         return residuals.astype(x.dtype), jacobian.astype(x.dtype), aux
 
 

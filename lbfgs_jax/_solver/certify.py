@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._optimality.dense import DenseModel
 from lbfgs_jax._optimality.krylov import PlainKrylov, Witness
 from lbfgs_jax._optimality.model import MOST_CHANGE, NewtonStep, Terms
@@ -124,6 +125,9 @@ def _weigh(
     allowance = jnp.where(is_first, step.decrement / 4, chord.allowance)
     is_sound = step.is_sound & step.keeps_active & (trial.value < jnp.inf)
     is_sound &= mismatch(chord.point, trial) <= allowance + rounding.usual
+    # A step that the bounds cut short has found other active ones.
+    cut = roots * (trial.x + step.move - step.target)
+    is_sound &= dot(cut, cut) <= jnp.maximum(step.decrement / 64, 64 * rounding.of_x)
     is_sound &= ~has_underflowed(trial, rounding)
     contracts = step.decrement < CONTRACTION * chord.decrement
     is_level = find_optimality(trial, step.multipliers, setting.region) <= gtol

@@ -17,7 +17,6 @@ from lbfgs_jax._constraints.region import Region
 from lbfgs_jax._constraints.scaling import UNSCALED, Scaling
 from lbfgs_jax._linalg.loops import rarely
 from lbfgs_jax._linalg.vectors import scatter
-from lbfgs_jax._methods.newton import Newton
 from lbfgs_jax._methods.nonlinear_sqp import NonlinearSQP
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._result import Status
@@ -64,7 +63,7 @@ def begin(
 
 def _guesses(machine: Machine) -> bool:
     is_small = machine.layout.size <= _LARGEST_SCALED or isinstance(machine.method, NonlinearSQP)
-    return is_small and not (machine.method.needs_root or isinstance(machine.method, Newton))
+    return is_small and not (machine.method.needs_root or machine.method.is_rescue)
 
 
 def tick(
@@ -79,7 +78,7 @@ def tick(
 
     is_near = tolerances.verifies & is_nearly_there(machine, old, new, evaluation, events, scaling)
     hands_over = (new.running | (new.status == Status.MAX_ITERATIONS)) & is_near
-    hands_over |= new.running & isinstance(machine.method, Newton)
+    hands_over |= new.running & machine.method.is_rescue
     status = jnp.where(hands_over, jnp.int32(Status.PRECISION_LIMIT), new.status)
 
     # A function may have no value on a limit, and no slope at a point of symmetry.
@@ -144,7 +143,7 @@ def finish(machine: Machine, run: Run, region: Region, tolerances: Tolerances) -
     here = here._replace(x=state.here.x, grad=state.here.grad)
     is_at_rest = (status == Status.PRECISION_LIMIT) | (status == Status.SEARCH_FAILED)
     is_at_rest |= (status == Status.NONFINITE) & jnp.isfinite(state.optimality)
-    goes_on = is_at_rest & (tolerances.verifies | isinstance(machine.method, Newton))
+    goes_on = is_at_rest & (tolerances.verifies | machine.method.is_rescue)
     has_rows = region.has_rows or here.constraints is not None
     return Iterate(
         here=here,

@@ -50,12 +50,12 @@ class Rescue(NamedTuple):
     was_settled: Array
 
 
-def begin(oracle: Oracle, iterate: Iterate) -> Rescue:
+def begin(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> Rescue:
     here, setting, zero = iterate.here, oracle.setting, jnp.zeros_like(iterate.optimality)
     bases: Any = ConjugateBasis if iterate.is_dense else Witness
     basis, no = bases.at(here, iterate.multipliers, setting), jnp.asarray(False)
     return Rescue(
-        iterate=iterate,
+        iterate=iterate.within_budget(oracle, tolerances),
         basis=basis,
         spacing=find_spacing(here, setting),
         radius=zero + jnp.inf,

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from lbfgs_jax._constraints.limits import Limits
 from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._methods.newton import Newton
 from lbfgs_jax._optimality.oracle import Oracle, Setting, find_differentiable_gradient, screen
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._problem.objective import Objective
@@ -24,7 +23,7 @@ from lbfgs_jax._solver.certify import certify
 from lbfgs_jax._solver.descent import Run
 from lbfgs_jax._solver.iterate import Iterate
 from lbfgs_jax._solver.machine import Machine
-from lbfgs_jax._solver.report import report, resume
+from lbfgs_jax._solver.report import report
 from lbfgs_jax._solver.rescue import Rescue
 from lbfgs_jax._solver.tolerances import Tolerances
 from lbfgs_jax._solver.x_scale import flatten_x_scale
@@ -63,7 +62,7 @@ class Problem(NamedTuple):
     tolerances: Tolerances
     x_scale: Any = None  # an array for each leaf of x
     carried: Any = None  # the rest of the caller's `x`, if an observer is to see it
-    resumed: Any = None  # the `Result` of the first two stages, for the third
+    iterate: Any = None  # where the earlier stages have left it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,12 +73,12 @@ class Plan:
     objective: Objective
     # Called on the host after each iteration, with the result and `carried`; True stops the run.
     observer: Any = None
-    # `(plan, evaluation, problem, result) -> result`, which adds what the last evaluation shows.
+    # `(plan, problem, result) -> result`, which adds the covariance to a report.
     annotate: Any = None
 
     def first_order(self) -> "Plan":
-        """For a loop that is not differentiated: see `Objective.first_order`."""
-        return dataclasses.replace(self, objective=self.objective.first_order())
+        """For the stages before the report: see `Objective.first_order`."""
+        return dataclasses.replace(self, objective=self.objective.first_order(), annotate=None)
 
     def start(self, problem: Problem) -> tuple[Array, Array]:
         """The first point to evaluate, and whether the constraints admit it."""
@@ -102,10 +101,12 @@ class Plan:
         overrides = self.objective.prepare(start, problem.data, True)
         return problem._replace(data=_override(problem.data, overrides))
 
-    def evaluate(self, x: Array, problem: Problem, overrides: Any) -> Evaluation:
+    def evaluate(
+        self, x: Array, problem: Problem, overrides: Any, with_root: bool = True
+    ) -> Evaluation:
         objective: Any = self.objective
         data = _override(problem.data, overrides)
-        if self.machine.method.needs_root:
+        if with_root and self.machine.method.needs_root:
             box = problem.limits.region(self.machine.layout)[:2]
             return Evaluation(x, *objective.with_root(x, data, box=box))
         constraints = objective.constraint and objective.constraint(x, data)
@@ -136,51 +137,39 @@ class Plan:
         """For its shapes, which this shows without tracing a tick."""
         return compiled(Plan.finish, self)(compiled(Plan.begin, self)(problem), problem)
 
-    def blank_result(self, problem: Problem) -> Result:
-        return self.report(self.blank_iterate(problem), problem)
-
-    def certify(self, iterate: Iterate, problem: Problem) -> Iterate:
-        oracle, tolerances = self._oracle(problem), problem.tolerances
-        if isinstance(self.machine.method, Newton):
-            return iterate.within_budget(oracle, tolerances)
-        return certify(oracle, iterate, tolerances)
-
-    def conclude(self, iterate: Iterate, problem: Problem) -> Result:
-        """The result after the second stage. It is still `RUNNING` if it needs the third."""
-        new = self.certify(iterate, problem)
-        return self.report(self._observe(iterate, new, problem), problem)
-
-    def report(self, iterate: Iterate, problem: Problem) -> Result:
-        layout = self.machine.layout
-        result = report(layout, iterate, problem.limits.region(layout), problem.tolerances)
-        return self.annotate(self, iterate.here, problem, result) if self.annotate else result
-
-    def solve(self, problem: Problem) -> Result:
-        """The first two stages; or the third, for a problem that is `resumed`."""
-        if problem.resumed is not None:
-            return self._rescue(problem)
+    def descend(self, problem: Problem) -> Iterate:
+        """The first stage. An observer is to see one problem to its end, so it takes them all."""
         advance = self.tick if self.observer is None else self._iterate_and_observe
         running = lambda run: run.state.running
         run = lax.while_loop(running, lambda run: advance(run, problem), self.begin(problem))
-        return self.conclude(self.finish(run, problem), problem)
+        iterate = self.finish(run, problem)
+        if self.observer is None:
+            return iterate
+        certified = self._observe(iterate, self.certify(problem._replace(iterate=iterate)), problem)
+        return self.rescue(problem._replace(iterate=certified))
 
-    def begin_rescue(self, iterate: Iterate, problem: Problem) -> Rescue:
-        return rescue.begin(self._oracle(problem), iterate)
+    def certify(self, problem: Problem) -> Iterate:
+        """It is still `RUNNING` if it needs the rescue."""
+        if self.machine.method.is_rescue:
+            return problem.iterate
+        return certify(self._oracle(problem), problem.iterate, problem.tolerances)
+
+    def rescue(self, problem: Problem) -> Iterate:
+        running = lambda state: state.iterate.running
+        advance = lambda state: self.advance_rescue(state, problem)
+        return lax.while_loop(running, advance, self.begin_rescue(problem)).iterate
+
+    def report(self, problem: Problem) -> Result:
+        layout = self.machine.layout
+        result = report(layout, problem.iterate, problem.limits.region(layout), problem.tolerances)
+        return self.annotate(self, problem, result) if self.annotate else result
+
+    def begin_rescue(self, problem: Problem) -> Rescue:
+        return rescue.begin(self._oracle(problem), problem.iterate, problem.tolerances)
 
     def advance_rescue(self, state: Rescue, problem: Problem) -> Rescue:
-        new = rescue.advance(self._oracle(problem, distrusts=True), state, problem.tolerances)
+        new = rescue.advance(self._oracle(problem, is_rescue=True), state, problem.tolerances)
         return new._replace(iterate=self._observe(state.iterate, new.iterate, problem))
-
-    def _rescue(self, problem: Problem) -> Result:
-        iterate = resume(self.machine.layout, problem.resumed)
-        if self.machine.method.needs_root or self.objective.constraint:
-            here = self._oracle(problem).evaluate(iterate.here.x)
-            iterate = iterate._replace(here=here, evaluations=iterate.evaluations + 1)
-        advance = lambda state: self.advance_rescue(state, problem)
-        start = self.begin_rescue(iterate, problem)
-        return self.report(
-            lax.while_loop(lambda s: s.iterate.running, advance, start).iterate, problem
-        )
 
     def _read(self, problem: Problem) -> tuple[Array, Any, Region]:
         layout = self.machine.layout
@@ -188,17 +177,19 @@ class Plan:
         x_scale = None if problem.x_scale is None else flatten_x_scale(problem.x_scale, layout, x0)
         return x0, x_scale, problem.limits.region(layout)
 
-    def _oracle(self, problem: Problem, distrusts: bool = False) -> Oracle:
+    def _oracle(self, problem: Problem, is_rescue: bool = False) -> Oracle:
         machine, (x0, x_scale, region) = self.machine, self._read(problem)
         eps, prepared = machine.resolution, self.prepare(problem)
         setting = Setting(region, region.clip(x0), 1 if x_scale is None else x_scale, eps, eps)
 
         def evaluate(x: Array) -> Evaluation:
             x = region.clip(machine.layout.round(x))
-            return screen(self.evaluate(x, prepared, None), region)[0]
+            point = screen(self.evaluate(x, prepared, None, is_rescue), region)[0]
+            # The certificate's steps are short, and need no root of their own.
+            return point if is_rescue else point._replace(root=problem.iterate.here.root)
 
-        gradient = find_differentiable_gradient(self.objective, prepared.data, x0, not distrusts)
-        return Oracle(setting, evaluate, gradient, distrusts=distrusts)
+        gradient = find_differentiable_gradient(self.objective, prepared.data, x0, not is_rescue)
+        return Oracle(setting, evaluate, gradient, distrusts=is_rescue)
 
     def _iterate_and_observe(self, run: Run, problem: Problem) -> Run:
         new = self.iterate(run, problem)
@@ -209,8 +200,8 @@ class Plan:
     def _observe(self, old: Iterate, new: Iterate, problem: Problem) -> Iterate:
         if self.observer is None:
             return new
-        flag, so_far = jax.ShapeDtypeStruct((), bool), lambda: self.report(new, problem)
-        tell = lambda: jax.pure_callback(self.observer, flag, so_far(), problem.carried)
+        flag, so_far = jax.ShapeDtypeStruct((), bool), problem._replace(iterate=new)
+        tell = lambda: jax.pure_callback(self.observer, flag, self.report(so_far), problem.carried)
         stops = lax.cond(new.iterations > old.iterations, tell, lambda: jnp.asarray(False))
         return new.stopped_if(stops)
 

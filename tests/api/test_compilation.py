@@ -72,7 +72,7 @@ def test_changed_value_in_a_custom_rule_or_inner_loop_is_never_stale():
             np.testing.assert_allclose(lj.minimize(make(centre), ZERO).x, centre, atol=1e-7)
 
 
-def test_a_thousand_lambdas_share_one_program_and_are_released(compilations):
+def test_a_thousand_lambdas_share_their_programs_and_are_released(compilations):
     references = []
     for shift in np.linspace(3, 4, 1000).tolist():
         centre = np.full(3, shift)
@@ -80,7 +80,7 @@ def test_a_thousand_lambdas_share_one_program_and_are_released(compilations):
         assert float(np.asarray(lj.minimize(fun, ZERO).x)[0]) == pytest.approx(2 * shift)
         references += [weakref.ref(fun), weakref.ref(centre)]
     gc.collect()
-    assert len(compilations) <= 2
+    assert len(compilations) <= 4  # the stages, and one to try the compiler's options
     assert sum(reference() is not None for reference in references) < 10
 
 

@@ -70,8 +70,9 @@ def test_dependent_and_zero_rows_are_left_out():
 def test_each_problem_of_a_batch_takes_its_own_way():
     batch = np.stack([draw(3), draw(1e9)])
     together = jax.jit(jax.vmap(lambda rows: roots.find_root(rows, 1e-12)))(batch)
-    for rows, variances in zip(batch, jax.vmap(lambda root: root.inverse.variances)(together)):
-        np.testing.assert_allclose(variances, find_root(rows, 1e-12).inverse.variances, rtol=1e-5)
+    variances = lambda root: root.inverse.between(np.eye(SIZE), np.eye(SIZE))
+    for rows, own in zip(batch, jax.vmap(variances)(together)):
+        np.testing.assert_allclose(own, variances(find_root(rows, 1e-12)), rtol=1e-5)
 
 
 @pytest.mark.parametrize("least, rank", [(0.9e-3, 2), (1.1e-3, 1)])
@@ -84,7 +85,6 @@ def test_products_with_the_inverse():
     inverse, expected = invert(rows, 0.0), np.linalg.inv(rows @ rows.T)
     np.testing.assert_allclose(inverse.times(left[0]), expected @ left[0], rtol=1e-10)
     np.testing.assert_allclose(inverse.between(left, right), np.diag(left @ expected @ right.T))
-    np.testing.assert_allclose(inverse.variances, np.diag(expected))
 
 
 def test_it_fits_one_kernel():

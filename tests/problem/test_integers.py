@@ -106,3 +106,9 @@ def test_64_bit_mode_is_the_cure():
         np.testing.assert_allclose(
             lj.minimize(misfit, 1e12, STAMPS.copy()).x, STAMPS[2], rtol=1e-12
         )
+
+
+def test_the_caches_of_a_jitted_function_hide_nothing(monkeypatch):
+    monkeypatch.setattr("lbfgs_jax._problem.integers._MOST_SEARCHED", 8)
+    with pytest.raises(ValueError, match="`times` holds integers"):
+        lj.minimize(jax.jit(closing_over(STAMPS + 4)), 0.0)

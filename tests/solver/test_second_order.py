@@ -174,3 +174,12 @@ def test_a_fit_in_a_valley_too_narrow_for_float32_is_no_false_success():
     values = np.sum(residuals(np.float64(fits.x).T[..., None], np.float64(t), y) ** 2, axis=1) / 2
     assert least.success.all()
     np.testing.assert_array_less(np.where(fits.success, values / least.fun, 0), 1.015)
+
+
+def test_a_newton_step_that_a_bound_cuts_short_is_no_certificate():
+    """The offset hides what is left to gain, and the slopes are small from the start."""
+    hessian, centre = np.array([[2.0, 1.0], [1.0, 2.0]], "float32"), np.ones(2, "float32")
+    fun = lambda x: 1e-10 * (1e7 + (1e4 * x - centre) @ hessian @ (1e4 * x - centre))
+    result = lj.minimize(fun, np.zeros(2, "float32"), bounds=lj.Bounds(-5e-4, [0.9e-4, 2e-4]))
+    assert result.success
+    np.testing.assert_allclose(result.x, [0.9e-4, 1.05e-4], rtol=1e-5)

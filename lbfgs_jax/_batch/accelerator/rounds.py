@@ -14,7 +14,7 @@ from lbfgs_jax._batch.job import Job
 from lbfgs_jax._batch.narrowing import Narrowing
 from lbfgs_jax._batch.pool import Lanes, Pool
 from lbfgs_jax._linalg.packing import Packing
-from lbfgs_jax._result import Result
+from lbfgs_jax._solver.iterate import Iterate
 from lbfgs_jax._solver.run import Plan, Problem, compiled
 
 TICKS = 4  # in a round. The last one idles for half of them, on average.
@@ -67,9 +67,8 @@ class Rounds:
 
         return lax.scan(step, pool, length=TICKS)[0]
 
-    def close(self, pool: Pool) -> Result:
-        lanes = self._lanes
-        return lanes.conclude(pool.results if self._refills else lanes.finish(self._unpack(pool)))
+    def close(self, pool: Pool) -> Iterate:
+        return pool.results if self._refills else self._lanes.finish(self._unpack(pool))
 
     def _pack(self, pool: Pool) -> Pool:
         packed: Any = jax.vmap(self._packing.pack)(pool.runs)

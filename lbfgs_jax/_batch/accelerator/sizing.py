@@ -56,8 +56,9 @@ def has_costly_objective(job: Job, problem: Problem) -> bool:
 
 
 def find_footprint(job: Job, problem: Problem) -> Footprint:
-    leaves, structure = jax.tree.flatten(job.batch.describe_one(problem))
-    return _find_footprint(job.plan, job.batch.resize(1), structure, *leaves)
+    leaves, structure = jax.tree.flatten(job.batch.describe_one(problem._replace(iterate=None)))
+    batch = Batch((1, *job.batch.shape[1:]), job.batch.varies[: len(leaves)])
+    return _find_footprint(job.plan, batch, structure, *leaves)
 
 
 @functools.lru_cache(maxsize=64)
@@ -75,11 +76,13 @@ def _find_footprint(plan: Plan, batch: Batch, structure: Any, *leaves: Any) -> F
         )
 
     state = compiled(Plan.begin, plan).eval_shape(one).state
+    iterate = compiled(Plan.blank_iterate, plan).eval_shape(one)
     rows = count_bytes([block[0] for block in one.limits.blocks])
     return Footprint(
         own=own_bytes(batch, one),
         state=state_bytes(plan, one),
         objective=made_by(3) - made_by(2),  # what the lanes share does not count
         largest=max(rows, *map(count_bytes, jax.tree.leaves(state))),
-        result=count_bytes(compiled(Plan.blank_result, plan).eval_shape(one)),
+        result=count_bytes(iterate)
+        + layout.size * count_bytes(iterate.here.x) * bool(plan.annotate),
     )

@@ -17,11 +17,13 @@ from jax import Array, lax
 from lbfgs_jax._batch.accelerator import sizing
 from lbfgs_jax._batch.accelerator.rounds import Rounds
 from lbfgs_jax._batch.footprint import count_bytes, power_of_two
-from lbfgs_jax._batch.job import Job
-from lbfgs_jax._batch.pool import Pool, rescue_rows
+from lbfgs_jax._batch.job import Job, Stage
+from lbfgs_jax._batch.pool import Pool
+from lbfgs_jax._batch.rows import map_rows
 from lbfgs_jax._problem.snapshot import allocate
-from lbfgs_jax._result import Result
-from lbfgs_jax._solver.run import Problem, compiled
+from lbfgs_jax._result import Result, Status
+from lbfgs_jax._solver.iterate import Iterate
+from lbfgs_jax._solver.run import Plan, Problem, compiled
 from lbfgs_jax._tracing import with_standard_promotion
 
 _SECONDS = 0.25
@@ -62,16 +64,27 @@ def _cut(rows: Any, first: int, size: int) -> Any:
 def _run_window(job: Job, problem: Problem, budget: int, count: int) -> Result:
     """The first `count` problems, all of whose arrays are on the device."""
     lanes = min(job.lanes or sizing.choose_lanes(job, problem, budget), job.batch.size)
-    silent, span = Job(job.plan, job.batch, lanes), np.array([0, count], np.int32)
-    if problem.resumed is not None:
-        return compiled(_rescue, silent)(problem, span)
+    span = np.array([0, count], np.int32)
+
+    def run(stage: Stage, problem: Problem) -> Any:
+        width = min(lanes, sizing.RESCUE_LANES) if stage is Plan.rescue else lanes
+        silent = Job(job.plan, job.batch, width).at(stage, problem.iterate)
+        if stage is Plan.descend:
+            return _descend(silent, problem, span, job.on_solved)
+        return compiled(map_rows, silent)(problem, span)
+
+    needs_rescue = lambda iterates: bool(compiled(_any_running)(iterates.status, span))
+    return job.through_stages(run, problem, needs_rescue)
+
+
+def _descend(silent: Job, problem: Problem, span: np.ndarray, on_solved: Any) -> Iterate:
     pool, rounds, solved = compiled(_open, silent)(problem, span), 1, 0
     while True:
         began = time.perf_counter()
         pool, news = _donating(_play, silent)(pool, problem, span, np.int32(rounds))
         has_work, now_solved = np.asarray(news).tolist()
-        if job.on_solved is not None and now_solved > solved:
-            job.on_solved(now_solved - solved)
+        if on_solved is not None and now_solved > solved:
+            on_solved(now_solved - solved)
         if not has_work:
             return compiled(_close, silent)(pool, problem, span)
         growth = min(_SECONDS / (time.perf_counter() - began), _MOST_GROWTH)
@@ -83,8 +96,8 @@ def _donating(function: Any, job: Job) -> Any:
     return jax.jit(with_standard_promotion(function, job), donate_argnums=0)
 
 
-def _rescue(job: Job, problem: Problem, span: Array) -> Result:
-    return rescue_rows(job, problem, span, min(job.lanes or 1, sizing.RESCUE_LANES))
+def _any_running(status: Array, span: Array) -> Array:
+    return jnp.any((status == Status.RUNNING) & (jnp.arange(status.size) < span[1]))
 
 
 def _open(job: Job, problem: Problem, span: Array) -> Pool:
@@ -98,5 +111,5 @@ def _play(job: Job, pool: Pool, problem: Problem, span: Array, most: Array) -> t
     return pool, jnp.stack([rounds.has_work(pool), rounds.count_solved(pool)])
 
 
-def _close(job: Job, pool: Pool, problem: Problem, span: Array) -> Result:
+def _close(job: Job, pool: Pool, problem: Problem, span: Array) -> Iterate:
     return Rounds(job, problem, span).close(pool)

@@ -39,22 +39,28 @@ _PLAIN = frozenset(
 )
 
 
-@functools.cache
-def cpu_compiler_options(is_one_kernel: bool) -> dict[str, Any]:
+def cpu_compiler_options(is_one_kernel: bool, is_optimised: bool = True) -> dict[str, Any]:
     """Full-width vectors, and a level of LLVM that compiles sooner and runs small loops as fast."""
     options: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
-        "xla_backend_optimization_level": 2,
+        "xla_backend_optimization_level": 2 if is_optimised else 0,
     }
     if is_one_kernel:
         # Its sums are short, so vector registers add them as well as a tree does, and sooner.
         options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+    return options if _knows_options() else {}
+
+
+@functools.cache
+def _knows_options() -> bool:
+    options = dict.fromkeys(["xla_cpu_prefer_vector_width", "xla_backend_optimization_level"], 0)
     try:
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+            probe = jax.jit(lambda x: x, compiler_options=options | {"xla_disable_hlo_passes": ""})
+            probe.lower(0).compile()
     except jax.errors.JaxRuntimeError:  # XLA refuses an option that it has retired
-        return {}
-    return options
+        return False
+    return True
 
 
 def fits_one_kernel(jaxpr: Any) -> bool:

@@ -9,6 +9,7 @@ from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.cpu.kernel import fits_one_kernel
 from lbfgs_jax._batch.cpu.libraries import most_concurrent_lanes
 from lbfgs_jax._batch.footprint import count_bytes, own_bytes, power_of_two, state_bytes
+from lbfgs_jax._batch.job import Job, Stage
 from lbfgs_jax._problem.jaxprs import equations
 from lbfgs_jax._solver.run import Plan, Problem, compiled
 
@@ -18,12 +19,16 @@ _CACHE_BYTES = 2**18  # of all lanes' state and data: with the temporaries, a co
 _FEWEST_LANES = 4  # fewer cost more in masked work than they save in launches
 # A shared matrix this large, and this many times a lane, is best read once for many lanes.
 _LARGE_MATRIX_BYTES, _MATRIX_PER_LANE = 2**19, 8
-_WINDOW_BYTES = 2**23
+_WINDOW_BYTES, _OUTPUT_BYTES = (
+    2**23,
+    2**19,
+)  # a call writes all of the outputs, however few it solves
+_TINY = 1500  # numbers, in the state and in the steps of the objective
 _WINDOW_PROBLEMS = 4096
 
 
 class Footprint(NamedTuple):
-    """What the solve of one problem asks of a CPU."""
+    """What a stage of one problem asks of a CPU."""
 
     own_bytes: int  # of the inputs that the batch does not share
     state_bytes: int
@@ -32,24 +37,37 @@ class Footprint(NamedTuple):
     concurrent_lanes: float  # the widest pool that every CPU core can run at once
 
 
-def find_footprint(plan: Plan, batch: Batch, problem: Problem) -> Footprint:
-    leaves, structure = jax.tree.flatten(batch.describe_one(problem))
-    return _find_footprint(plan, batch.resize(1), structure, *leaves)
+def find_footprint(job: Job, one: Problem) -> Footprint:
+    """`one` has the shapes of a single problem."""
+    leaves, structure = jax.tree.flatten(one)
+    return _find_footprint(job.plan, job.stage, job.batch.resize(1), structure, *leaves)
 
 
 @functools.lru_cache(maxsize=64)
-def _find_footprint(plan: Plan, batch: Batch, structure: Any, *leaves: Any) -> Footprint:
+def _find_footprint(
+    plan: Plan, stage: Stage, batch: Batch, structure: Any, *leaves: Any
+) -> Footprint:
     one = structure.unflatten(leaves)
-    solve = compiled(Plan.solve, plan).trace(one).jaxpr
-    objective = equations(plan.objective.program.jaxpr)
-    products = [eqn for eqn in objective if eqn.primitive.name == "dot_general"]
+    solve = compiled(stage, plan).trace(one).jaxpr
     return Footprint(
         own_bytes=own_bytes(batch, one),
-        state_bytes=state_bytes(plan, one),
-        matrix_bytes=max((count_bytes(v.aval) for e in products for v in e.invars), default=0),
+        state_bytes=state_bytes(plan.first_order(), one._replace(iterate=None)),
+        matrix_bytes=plan.objective.program.largest_factor,
         is_one_kernel=fits_one_kernel(solve),
         concurrent_lanes=most_concurrent_lanes(solve),
     )
+
+
+def is_tiny(plan: Plan, one: Problem) -> bool:
+    """Whether one solve, even unoptimised, takes less time than Python's share of the call."""
+    objective = plan.objective
+    parts = (objective, objective.constraint.traced) if objective.constraint else (objective,)
+    eqns = [eqn for part in parts for eqn in equations(part.program.jaxpr)]
+    if any(eqn.primitive.name in ("scan", "while") for eqn in eqns):
+        return False
+    sizes = ([getattr(var.aval, "size", 0) for var in (*e.invars, *e.outvars)] for e in eqns)
+    state = state_bytes(plan, one) // plan.machine.layout.dtype.itemsize
+    return state + sum(max(each, default=0) for each in sizes) <= _TINY
 
 
 def choose_lanes(footprint: Footprint) -> int:
@@ -64,10 +82,7 @@ def choose_lanes(footprint: Footprint) -> int:
     return power_of_two(lanes) if lanes >= _FEWEST_LANES else 1
 
 
-def choose_window(plan: Plan, footprint: Footprint, lanes: int) -> int:
+def choose_window(footprint: Footprint, iterate: Any, lanes: int) -> int:
     """How many problems one compiled chunk holds."""
-    layout = plan.machine.layout
-    vectors = 2 + (layout.size if plan.annotate else 0)  # in a result, which may hold a covariance
-    problem_bytes = footprint.own_bytes + vectors * count_bytes(layout.describe())
-    capacity = min(_WINDOW_PROBLEMS, _WINDOW_BYTES // problem_bytes)
-    return max(capacity, 1 if lanes == 1 else lanes * PROBLEMS_PER_LANE)
+    by_bytes = _WINDOW_BYTES // max(footprint.own_bytes, 1), _OUTPUT_BYTES // count_bytes(iterate)
+    return max(min(_WINDOW_PROBLEMS, *by_bytes), 1 if lanes == 1 else lanes * PROBLEMS_PER_LANE)

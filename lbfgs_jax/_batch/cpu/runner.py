@@ -1,72 +1,67 @@
-"""A batch on a CPU. See `platforms.Runner`."""
+"""A call on a CPU. See `platforms.Runner`."""
 
-import functools
+import collections
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
+from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.cpu import lanes as sizing
-from lbfgs_jax._batch.cpu.chunks import ChunkProgram, Schedule, count_cores, solve_in_chunks
-from lbfgs_jax._batch.cpu.kernel import as_one_kernel, cpu_compiler_options
+from lbfgs_jax._batch.cpu import loops
+from lbfgs_jax._batch.cpu.chunks import count_cores, solve_in_chunks
+from lbfgs_jax._batch.cpu.programs import find_programs
+from lbfgs_jax._batch.cpu.windows import stage
 from lbfgs_jax._batch.job import Job
-from lbfgs_jax._batch.narrowing import Narrowing
-from lbfgs_jax._batch.pool import Lanes, Pool, rescue_rows, solve_in_turn
 from lbfgs_jax._result import Result
-from lbfgs_jax._solver.descent import Run
-from lbfgs_jax._solver.run import Plan, Problem, compiled
-from lbfgs_jax._tracing import with_standard_promotion
+from lbfgs_jax._solver.run import Problem
 
 GROUP_BYTES = 2**15  # within a core's cache
 
+trace_one, trace_rows = loops.trace_one, loops.trace_rows
+
+# The layouts of recent batches that take one problem at a time, and so serve a single one as well.
+_RECENT: collections.deque[tuple[Any, Batch]] = collections.deque(maxlen=8)
+
 
 def choose_lanes(job: Job, problem: Problem) -> int:
-    return sizing.choose_lanes(sizing.find_footprint(job.plan, job.batch, problem))
-
-
-def trace_one(job: Job, problem: Problem) -> Result:
-    return as_one_kernel(compiled(Plan.solve, job.plan), problem)
-
-
-def trace_pool(job: Job, problem: Problem, span: Array) -> Result:
-    if problem.resumed is not None:
-        return rescue_rows(job, problem, span, 1, functools.partial(trace_one, job))
-    if job.lanes == 0:
-        return solve_in_turn(job, problem, span)
-    if job.lanes == 1:
-        return as_one_kernel(functools.partial(solve_in_turn, job), problem, span, is_batch=True)
-    lanes = Lanes(job, problem, span)
-
-    def work(pool: Pool) -> Pool:
-        def tick(runs: Run) -> Run:
-            now = pool._replace(runs=runs)
-            return lanes.tick(now, Narrowing.to(lanes.is_going(now))).runs
-
-        goes_on = lambda runs: ~lanes.wants_refill(pool._replace(runs=runs))
-        ended = pool._replace(runs=lax.while_loop(goes_on, tick, pool.runs))
-        job.report(jnp.sum(lanes.is_busy(ended) & ~ended.runs.state.running))
-        return lanes.refill(ended)
-
-    pool = lax.while_loop(lambda pool: jnp.any(lanes.is_busy(pool)), work, lanes.open())
-    return lanes.conclude(pool.results)
+    return sizing.choose_lanes(sizing.find_footprint(job, job.batch.describe_one(problem)))
 
 
 def run_eagerly(job: Job, problem: Problem, device: Any, placement: Any) -> Result:
-    with jax.default_device(device):  # as for the chunks, so that the solve is traced only once
-        footprint = sizing.find_footprint(job.plan, job.batch, problem)
-    lanes = 1 if problem.resumed else job.lanes or sizing.choose_lanes(footprint)
-    capacity = sizing.choose_window(job.plan, footprint, lanes)
-    lanes = min(lanes, capacity)
-    chunk = Job(job.plan, job.batch.resize(capacity), lanes)
-    program = _chunk_program(chunk, lanes == 1 and footprint.is_one_kernel)
-    threads = count_cores() if lanes <= footprint.concurrent_lanes else 1
-    schedule = Schedule(capacity, lanes, min(threads, job.batch.size))
-    results = solve_in_chunks(program, job.batch, problem, schedule, device, job.on_solved)
+    one = job.batch.describe_one(problem)
+    key = jax.tree.flatten(one), job.plan.first_order()
+    known = next((batch for other, batch in list(_RECENT) if other == key), None)
+    problem, is_single = stage(job.batch, problem, device, placement), not job.batch.shape
+    with jax.default_device(device):
+        if is_single and ((programs := find_programs(job, one)).is_compiled or known is None):
+            programs.compile(problem)
+            return programs(problem)
+        job, problem = _widen(job, problem, known)
+        programs = find_programs(job, one)
+        # Random keys have no form on the host, in which they could be repeated.
+        has_keys = any(jnp.issubdtype(a.dtype, jax.dtypes.extended) for a in key[0][0])
+        if known is None and programs.lanes == 1 and job.lanes is None and not has_keys:
+            _RECENT.append((key, job.batch))
+        results = solve_in_chunks(programs, job, problem, count_cores())
+    if is_single:
+        results = jax.tree.map(lambda rows: rows[0, ...], results)
     return jax.device_put(results, placement)
 
 
-@functools.lru_cache(maxsize=32)
-def _chunk_program(job: Job, is_one_kernel: bool) -> ChunkProgram:
-    solve, options = with_standard_promotion(trace_pool, job), cpu_compiler_options(is_one_kernel)
-    return ChunkProgram(jax.jit(solve, compiler_options=options))
+def _widen(job: Job, problem: Problem, known: Batch | None) -> tuple[Job, Problem]:
+    """With a row for each problem in the start, so that a restart finds the same programs.
+
+    A single problem becomes a batch like the `known` one.
+    """
+    leaves, structure = jax.tree.flatten(problem)
+    own, count = [any(axes) for axes in job.batch.varies], len(jax.tree.leaves(problem.x0))
+    varies = [True] * count + own[count:]
+    if known is not None and not job.batch.shape:
+        varies = [any(axes) for axes in known.varies]
+    repeat = lambda leaf: np.broadcast_to(leaf, (job.batch.size, *np.shape(leaf)))
+    leaves = [repeat(leaf) if new > old else leaf for leaf, old, new in zip(leaves, own, varies)]
+    batch = Batch.single(problem).nest(job.batch.size, varies)
+    return dataclasses.replace(job, batch=batch), structure.unflatten(leaves)

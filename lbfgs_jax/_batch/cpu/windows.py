@@ -10,22 +10,22 @@ from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._problem.snapshot import allocate, is_aligned
 
 
-def stage(batch: Batch, problem: Any, device: Any) -> Any:
+def stage(batch: Batch, problem: Any, device: Any, placement: Any) -> Any:
     """Shared arrays go to the device once. The others stay where a window is cheapest to cut."""
 
     def own(leaf: Any) -> Any:
         if isinstance(leaf, np.ndarray):
             return leaf
         # A NumPy view slices without compiling. Random keys have none.
-        has_view = device.platform == "cpu" and not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
-        return np.asarray(leaf) if has_view else jax.device_put(leaf, device)
+        has_view = not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+        return np.asarray(leaf) if has_view else leaf
 
     def shared(leaf: Any) -> Any:
         # A small host array travels with each call for less than one `device_put` costs.
         is_ready = (
             leaf.devices() == {device} if isinstance(leaf, jax.Array) else np.size(leaf) < 256
         )
-        return leaf if is_ready else jax.device_put(leaf, device)
+        return leaf if is_ready else jax.device_put(leaf, placement)
 
     return batch.map(own, shared, problem)
 
