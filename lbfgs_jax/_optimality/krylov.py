@@ -22,6 +22,7 @@ from lbfgs_jax._problem.evaluation import Evaluation
 _MISSED = 1e-2  # the residual of the random vector: about the chance that it hides a direction
 _FORCING = 1e-6  # of the decrement, that a step may leave
 _ITERATIONS_PER_VARIABLE = 20  # rounding costs an ill-conditioned system many more than one
+_PLAIN_PER_VARIABLE = 3
 _PROBES = 4  # products that estimate the sizes of the Hessian's rows
 _SWEEPS = 8  # each halves the decades between the variables' scales
 # Rows between these multiples of the typical size may differ by the probes' chance alone.
@@ -190,14 +191,16 @@ class PlainKrylov(Krylov):
     def form(
         cls, oracle: Oracle, hessian: Product, point: Evaluation, basis: Witness, terms: Terms
     ) -> "Krylov":
-        is_free = _find_free(point, oracle.setting)
-        scales = jnp.where(is_free, oracle.setting.lengths, 0 * point.x)
+        x, is_free = point.x, _find_free(point, oracle.setting)
+        scales = jnp.where(is_free, oracle.setting.lengths, 0 * x)
         image = _scaled(hessian, scales)(scatter(scales.size, 0, scales.dtype))
         typical = jnp.mean(jnp.abs(image))
         unit = jnp.where(typical > 0, jax.lax.rsqrt(typical), 1)
-        model = _examine(oracle, hessian, is_free, unit * scales, terms)
+        # A scaling in which this takes longer is better replaced, by the rescue.
+        brief = terms._replace(products=jnp.minimum(terms.products, _PLAIN_PER_VARIABLE * x.size))
+        model = _examine(oracle, hessian, is_free, unit * scales, brief)
         roots = safe_divide(jnp.sqrt(jnp.abs(image)), scales)
-        return model._replace(roots=roots, products=model.products + 1)
+        return model._replace(roots=roots, products=model.products + 1, terms=terms)
 
 
 def _find_free(point: Evaluation, setting: Setting) -> Array:
