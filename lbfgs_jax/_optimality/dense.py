@@ -164,7 +164,8 @@ def _conjugate(
     usable = jnp.where(
         is_stiff & ((signed > 0) | ~is_free), curvatures, jnp.maximum(curvatures, pulls)
     )
-    is_visible = slopes * safe_divide(slopes, usable) > jnp.maximum(rounding.usual, 2 * futile)
+    gains = slopes * safe_divide(slopes, usable)
+    is_visible = gains > jnp.maximum(rounding.usual, 2 * futile)
     is_used = is_stiff | is_visible | ~is_free
     idle = setting.eps**0.5 * jnp.sum((rows / lengths) ** 2, axis=1)
     usable = jnp.where(is_stiff | is_visible, usable, jnp.maximum(usable, idle))
@@ -179,7 +180,8 @@ def _conjugate(
         changes < jnp.minimum(jnp.max(changes) / 4, MOST_CHANGE**2)
     )
     doubts = jnp.where(is_stiff, jnp.where(signed < 0, _NEGATIVE, is_changing * _CHANGING), _FLAT)
-    is_weak = ~is_visible & (signed < 0) & is_stiff  # its multiplier may be rounding
+    # Its multiplier may be rounding.
+    is_weak = ~(gains > jnp.maximum(rounding.of_slopes, 2 * futile)) & (signed < 0) & is_stiff
     is_weak &= jnp.any(basis.is_active & ~_find_equalities(point, setting))
     return DenseModel(
         basis=basis._replace(rows=rows * lax.rsqrt(modelled)[:, None], roots=roots),

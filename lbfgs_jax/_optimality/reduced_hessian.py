@@ -140,7 +140,7 @@ def _factorise(
     roots, least = jnp.where(is_free, roots, 0), RESOLVED * setting.precision
     scales, factor, is_definite = factorise_reduced(matrix, is_free, None, least)
     # A bound whose multiplier is only rounding does not hold against negative curvature.
-    noise = Rounding.at(point, roots, setting).usual
+    noise = Rounding.at(point, roots, setting).of_slopes
     gives_way = dot(rows, point.grad) ** 2 < -diagonal(matrix) * noise
     is_definite &= ~jnp.any(gives_way | (is_free & (scales == 0)))
     return Cholesky(jnp.where(is_definite, expand(factor * scales), 0), is_free, roots, is_definite)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._linalg.vectors import dot
+from lbfgs_jax._linalg.vectors import dot, epsilon
 from lbfgs_jax._optimality.oracle import Setting
 from lbfgs_jax._problem.evaluation import Evaluation
 
@@ -18,7 +18,8 @@ class Rounding(NamedTuple):
 
     of_x: Array  # the decrement that rounding x alone would leave
     usual: Array  # the error of a value, even if it is a sum of squares whose residuals cancel
-    most: Array  # with that of a value whose own terms cancel. Any more is no rounding.
+    of_terms: Array  # that of a value whose own terms cancel, but for any offset
+    most: Array  # with both of those. Any more is no rounding.
     negligible: Array  # a decrement that is not worth another evaluation
 
     @classmethod
@@ -27,21 +28,31 @@ class Rounding(NamedTuple):
         eps, sizes, size = setting.eps, setting.sizes(point.x), jnp.abs(point.value)
         stiffness = dot(roots * sizes, roots * sizes)
         of_x = _LAST_PLACES * eps * (eps * stiffness)
-        usual = _LAST_PLACES * eps * size + of_x + jnp.finfo(size.dtype).tiny / eps
+        usual = _LAST_PLACES * eps * size + of_x + _floor(size)
+        of_terms = _LAST_PLACES * eps * stiffness + _floor(size)
         if setting.region.has_rows or point.constraints is not None:
             # A point is on its constraints only to rounding, and the slope across them is not zero.
             usual += _LAST_PLACES * eps * dot(jnp.abs(point.grad), sizes)
         usual += setting.precision * jnp.sqrt(size) * jnp.sqrt(stiffness)
-        most = usual + eps**0.5 * size + _LAST_PLACES * eps * stiffness
+        most = usual + eps**0.5 * size + of_terms
         negligible = max(setting.precision**1.5, _FINEST) * jnp.minimum(size, stiffness)
-        return cls(of_x, usual, most, negligible)
+        return cls(of_x, usual, of_terms, most, negligible)
+
+    @property
+    def of_slopes(self) -> Array:
+        """The gain that a slope may promise by rounding alone. An offset adds nothing to it."""
+        return jnp.minimum(self.usual, self.of_terms)
 
 
 def has_underflowed(point: Evaluation, rounding: Rounding) -> Array:
     """Whether the objective and its curvature have all but vanished, and yet are not zero."""
-    limits = jnp.finfo(point.value.dtype)
-    is_left = (point.value != 0) | jnp.any(point.grad != 0)
-    return is_left & (rounding.usual < 2 * limits.tiny / limits.eps)
+    is_left = ((point.value != 0) | jnp.any(point.grad != 0)) & jnp.any(point.x != 0)
+    return is_left & (rounding.usual < 2 * _floor(point.value))
+
+
+def _floor(value: Array) -> float:
+    """Below this, the terms of a value may have underflowed."""
+    return float(jnp.finfo(value.dtype).tiny) / epsilon(value)
 
 
 def mismatch(start: Evaluation, end: Evaluation) -> Array:

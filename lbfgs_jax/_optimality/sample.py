@@ -84,7 +84,25 @@ def take_sample(
         products=none,
         goes_on=yes,
     )
-    return oracle.loop(lambda sample: sample.goes_on, advance, start)
+    sample = oracle.loop(lambda sample: sample.goes_on, advance, start)
+    return sample if origin.constraints is None else _wall_off(sample, origin, request)
+
+
+@jax.jit
+def _wall_off(sample: Sample, origin: Evaluation, request: Request) -> Sample:
+    """A low point that is off the constraints shows nothing, so the profile is to look nearer."""
+    is_off = jnp.where(
+        sample.change < -sample.noise, ~sample.is_reached, ~_is_near(sample.point, origin)
+    )
+    is_off &= request.is_probe & (sample.change <= sample.noise)
+    change, on_line = select(is_off, (jnp.inf, jnp.inf), (sample.change, sample.on_line))
+    return sample._replace(change=change, on_line=on_line)
+
+
+def _is_near(point: Any, origin: Evaluation) -> Array:
+    """To the nonlinear constraints. Further off, no penalty may be high enough."""
+    sizes = jnp.abs(origin.x) + jnp.abs(point.x)
+    return jnp.all(abs(point.constraints.excess()) <= point.constraints.rounding(sizes, _NEAR))
 
 
 @jax.jit
@@ -132,9 +150,8 @@ def _choose(
     )
     if point.constraints is None:
         is_reached |= change < -noise
-    else:  # far from the constraints, no penalty may be high enough
-        allowed = point.constraints.rounding(setting.reach(origin.x), _NEAR)
-        is_reached &= jnp.all(jnp.abs(point.constraints.excess()) <= allowed)
+    else:
+        is_reached &= _is_near(point, origin)
     may_pass = (change > request.enough) & (change - 2 * left < request.enough)
     may_pass &= left > noise
     corrects = is_open & is_finite & jnp.where(request.is_probe, ~is_reached, may_pass)

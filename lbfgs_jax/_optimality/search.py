@@ -159,9 +159,15 @@ def _advance(
     noise = jnp.where(is_suspect & (error <= rounding.most), 2 * error, state.noise)
     is_level = jnp.abs(sample.change) <= jnp.maximum(noise, sample.noise)
     is_level &= ~needs_values & (decrement <= _BLIND * jnp.maximum(noise, sample.noise))
-    change = jnp.where(is_level, dot(start + end, point.x - origin.x) / 2, sample.change)
+    slopes = dot(start, point.x - origin.x), dot(end, point.x - origin.x)
+    # So they do a saddle's fall, where an offset hides it from the values.
+    is_concave = is_probe & (jnp.abs(sample.change) <= sample.noise) & (sample.corrections == 0)
+    is_concave &= (
+        slopes[1] < -2 * abs(slopes[0]) - Rounding.at(point, model.roots, setting).of_terms
+    )
+    change = jnp.where(is_level | is_concave, (slopes[0] + slopes[1]) / 2, sample.change)
     is_lower = jnp.where(has_best, change < state.best_change, change <= request.enough)
-    is_lower = jnp.where(needs_values, is_lower & (change < -sample.noise), is_lower)
+    is_lower &= ~needs_values | is_concave | (change < -sample.noise)
     # Slopes have their rounding too, and a whole step is needed to show that the Hessian holds.
     is_lower |= (
         is_level & is_first & ((model.change <= MOST_CHANGE) | (point.constraints is not None))

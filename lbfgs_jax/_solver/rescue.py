@@ -180,7 +180,9 @@ def _conclude(
     is_forgotten = fall > jnp.maximum(found.noise, state.futile)
 
     # A slope that ends at infinity sinks at last into the rounding, and only its history shows it.
-    first = setting.reach(setting.start)
+    first, (lower, upper) = setting.reach(setting.start), setting.region[:2]
+    if setting.region.has_bounds:  # between two of which no variable can run away
+        first = jnp.where(upper - lower < jnp.inf, jnp.maximum(first, upper - lower), first)
     growth = max_abs(point.x / first)
     slides = moves & (is_probe | step.is_venturing) & (growth > max_abs(here.x / first))
     has_slid = (state.slide > 0) & (state.slide < _CLEAR * rounding.usual) & ~found.is_enclosed

@@ -183,3 +183,16 @@ def test_a_newton_step_that_a_bound_cuts_short_is_no_certificate():
     result = lj.minimize(fun, np.zeros(2, "float32"), bounds=lj.Bounds(-5e-4, [0.9e-4, 2e-4]))
     assert result.success
     np.testing.assert_allclose(result.x, [0.9e-4, 1.05e-4], rtol=1e-5)
+
+
+@pytest.mark.parametrize("length", [1e-4, 1.0, 1e3])
+@pytest.mark.parametrize("offset, limits", [(1e5, "bounds"), (0, "ball")])
+def test_a_start_on_a_saddle_at_zero(length, offset, limits):
+    """Nothing shows the variables' size. An offset hides the fall, and a ball lies within reach."""
+    length = np.float32(length)
+    fun = lambda x, length: offset + 0.05 * jnp.sum(np.float32([1, -1]) * (x / length) ** 2)
+    ball = lj.NonlinearConstraint(lambda x, length: jnp.sum((x / length) ** 2), upper=1)
+    limits = {"bounds": (-length, length)} if limits == "bounds" else {"constraints": ball}
+    result = lj.minimize(fun, np.zeros(2, "float32"), length, **limits)
+    assert result.success
+    np.testing.assert_allclose(np.abs(result.x) / length, [0, 1], atol=1e-3)
