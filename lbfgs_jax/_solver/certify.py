@@ -28,7 +28,7 @@ from lbfgs_jax._tracing import select
 _LARGEST_DENSE = 48  # variables, beyond which their products would cost more than the descent
 CONTRACTION = 0.25  # of the decrement over a step. Where it shrinks less, it is only rounding.
 _SPACINGS = 4  # of x, within which a step is rounding
-_MOST_STEPS = 8
+_MOST_STEPS, _ATTEMPTS = 8, 2
 
 
 def is_negligible(
@@ -69,16 +69,18 @@ def is_matrix_free(size: int, root: Any, has_rows: bool) -> bool:
 
 
 def certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> Iterate:
-    """The point, polished and with its status, if it is certified. Else only the counts change.
+    """The point, polished and with its status, if it is certified. One that has ended stays."""
 
-    A run that has ended stays as it is.
-    """
-    iterate = iterate.within_budget(oracle, tolerances)
-    iterate = oracle.when(iterate.running, lambda old: _certify(oracle, old, tolerances), iterate)
-    return iterate.within_budget(oracle, tolerances)
+    def attempt(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
+        new, has_moved = _certify(oracle, carry[0], tolerances)
+        return new.within_budget(oracle, tolerances), jnp.where(has_moved, carry[1] - 1, 0)
+
+    start = iterate.within_budget(oracle, tolerances), jnp.int32(_ATTEMPTS)
+    return oracle.loop(lambda carry: carry[0].running & (carry[1] > 0), attempt, start)[0]
 
 
-def _certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> Iterate:
+def _certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> tuple[Iterate, Array]:
+    """Also whether the steps have settled. If the Hessian did not hold, one from there may."""
     here, setting = iterate.here, oracle.setting
     kind: Any = Cholesky if iterate.multipliers is None else DenseModel
     bases: Any = ConjugateBasis
@@ -111,8 +113,10 @@ def _certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> Iterat
         evaluations=iterate.evaluations + chord.steps, products=iterate.products + chord.products
     )
     polished = iterate.moved_to(chord.point, chord.multipliers, setting.region)
-    polished = polished._replace(status=success_status(polished, tolerances))
-    return select(chord.is_settled & (drift <= MOST_CHANGE / 2), polished, iterate)
+    status = jnp.where(
+        drift <= MOST_CHANGE / 2, success_status(polished, tolerances), iterate.status
+    )
+    return select(chord.is_settled, polished._replace(status=status), iterate), chord.is_settled
 
 
 @jax.jit
