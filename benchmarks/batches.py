@@ -22,13 +22,14 @@ def share_solved(workload, x, gtol):
 
 
 def contenders(workload, gtol):
+    """We run at default options, with the test of success. The peers stop at `gtol`."""
     fun, x0, args, axes = workload.fun, workload.x0, workload.args, workload.in_axes
     for method in ("auto", "lbfgs"):
         yield (
             method,
-            lambda m=method: lj.minimize_batch(fun, x0, args, in_axes=axes, gtol=gtol, method=m).x,
+            lambda m=method: lj.minimize_batch(fun, x0, args, in_axes=axes, method=m).x,
         )
-    ours = peers.by_vmap(lambda x0, *args: lj.minimize(fun, x0, args, gtol=gtol).x, axes)
+    ours = peers.by_vmap(lambda x0, *args: lj.minimize(fun, x0, args).x, axes)
     yield "jit(vmap)", lambda: ours(x0, *args)
     for name, make in (("optax", peers.optax_lbfgs), ("optimistix", peers.optimistix_lbfgs)):
         for way, drive in peers.DRIVERS.items():
@@ -103,7 +104,7 @@ def run_workload(name, arguments):
     if arguments.context:
         for row in context(workload, gtol):
             report(*row)
-    result = lj.minimize_batch(*workload[:3], in_axes=workload.in_axes, gtol=gtol)
+    result = lj.minimize_batch(*workload[:3], in_axes=workload.in_axes)
     floor = floor_seconds(workload, float(np.mean(result.nfev)))
     print(
         f"{'floor':22}{floor:10.4f}   evaluations: "
