@@ -63,11 +63,10 @@ def is_tiny(plan: Plan, one: Problem) -> bool:
     objective = plan.objective
     parts = (objective, objective.constraint.traced) if objective.constraint else (objective,)
     eqns = [eqn for part in parts for eqn in equations(part.program.jaxpr)]
-    if any(eqn.primitive.name in ("scan", "while") for eqn in eqns):
-        return False
+    has_loops = any(eqn.primitive.name in ("scan", "while") for eqn in eqns)
     sizes = ([getattr(var.aval, "size", 0) for var in (*e.invars, *e.outvars)] for e in eqns)
     state = state_bytes(plan, one) // plan.machine.layout.dtype.itemsize
-    return state + sum(max(each, default=0) for each in sizes) <= _TINY
+    return not has_loops and state + sum(max(each, default=0) for each in sizes) <= _TINY
 
 
 def choose_lanes(footprint: Footprint) -> int:
