@@ -30,7 +30,7 @@ class Basis(NamedTuple):
     stale: Array  # slots to release before the basis is used again
 
     @property
-    def held(self) -> Array:
+    def active(self) -> Array:
         """Which slots hold a constraint."""
         return self.side != 0
 
@@ -77,7 +77,7 @@ def pivot(
     holds = side != 0
     here = jnp.arange(basis.side.size) == slot
     # The reflection turns `axis` into a multiple of the slot's unit vector.
-    axis = jnp.where(holds, jnp.where(basis.held, 0, normal), basis.dual[slot])
+    axis = jnp.where(holds, jnp.where(basis.active, 0, normal), basis.dual[slot])
     norm, entry = jnp.sqrt(jnp.sum(axis * axis)), axis[slot]
     image = jnp.where(entry < 0, norm, -norm)
     mirror = jnp.where(here, axis - image, axis)

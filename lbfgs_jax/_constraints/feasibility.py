@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from lbfgs_jax._constraints.basis import Basis, euclidean_basis
 from lbfgs_jax._constraints.projection import Projection, project
-from lbfgs_jax._constraints.room import Room, noise_level, rounding_level
+from lbfgs_jax._constraints.slacks import Slacks, noise_level, rounding_level
 from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs
 
 _MOST_BYTES = 2 * 2**30  # for one problem; a projection of this size already takes many minutes
@@ -31,45 +31,45 @@ def check_size(method: str, x: Array, count: int) -> None:
         )
 
 
-def land(projection: Projection, x: Array, room: Room) -> tuple[Array, Array]:
+def land(projection: Projection, x: Array, slacks: Slacks) -> tuple[Array, Array]:
     """The end of a projected step from `x`, and whether it is feasible.
 
-    `room` is measured from 0. The point lies exactly on the held bounds, and on the held rows to
+    `slacks` is measured from 0. The point lies exactly on the held bounds, and on the held rows to
     its own rounding, whatever the errors of `x` and of the step: so errors never add up.
     """
     basis, size = projection.basis, x.size
-    lower, upper = room.low[:size], room.high[:size]
-    sides = room.per_constraint(basis, basis.side)[:size]
+    lower, upper = slacks.low[:size], slacks.high[:size]
+    sides = slacks.per_constraint(basis, basis.side)[:size]
     lower, upper = jnp.where(sides > 0, upper, lower), jnp.where(sides < 0, lower, upper)
     point = jnp.clip(x + projection.step, lower, upper)
-    values = room.values(point)
-    residuals = room.held_limits(basis) - values[basis.constraint]
+    values = slacks.values(point)
+    residuals = slacks.active_limits(basis) - values[basis.constraint]
     refined = jnp.clip(point + dot(dot(residuals, basis.dual), basis.factor), lower, upper)
 
     magnitudes = jnp.abs(x) + jnp.abs(point)
-    sizes = room.sizes(magnitudes) + jnp.max(magnitudes)
-    error = jnp.max(room.violations(values) / sizes)
-    refined_error = jnp.max(room.violations(room.values(refined)) / sizes)
+    sizes = slacks.sizes(magnitudes) + jnp.max(magnitudes)
+    error = jnp.max(slacks.violations(values) / sizes)
+    refined_error = jnp.max(slacks.violations(slacks.values(refined)) / sizes)
     # Nearly dependent rows magnify their residuals, which can push the point across others.
     helps = refined_error <= jnp.maximum(error, epsilon(x))
     is_feasible = jnp.where(helps, refined_error, error) <= noise_level(x)
     return jnp.where(helps, refined, point), projection.solved & is_feasible
 
 
-def nearest_point(x: Array, room: Room) -> tuple[Array, Array]:
+def nearest_point(x: Array, slacks: Slacks) -> tuple[Array, Array]:
     """The feasible point nearest to `x`, and whether there is one."""
     widenings = jnp.asarray(_WIDENINGS, x.dtype)
 
     def is_unsettled(carry: tuple[Array, Array, Array]) -> Array:
         point, feasible, rounds = carry
         allowed = (1 + widenings[jnp.maximum(rounds - 1, 0)]) * rounding_level(x)
-        sizes = room.sizes(point) + epsilon(x) * max_abs(x)  # do not chase a zero to underflow
-        inside = jnp.all(room.violations(room.values(point)) <= allowed * sizes)
+        sizes = slacks.sizes(point) + epsilon(x) * max_abs(x)  # do not chase a zero to underflow
+        inside = jnp.all(slacks.violations(slacks.values(point)) <= allowed * sizes)
         return ~(feasible & inside) & (rounds < len(widenings))
 
     def approach(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point, _, rounds = carry
-        wider = room.widened(widenings[rounds] * rounding_level(x) * room.sizes(point))
+        wider = slacks.widened(widenings[rounds] * rounding_level(x) * slacks.sizes(point))
         projection = project(euclidean_basis(x), wider.around(point), jnp.zeros_like(x))
         return *land(projection, point, wider), rounds + 1
 
@@ -85,19 +85,19 @@ class Stationarity(NamedTuple):
 
 
 def measure_stationarity(
-    basis: Basis, room: Room, gradient: Array, is_needed: ArrayLike = True
+    basis: Basis, slacks: Slacks, gradient: Array, is_needed: ArrayLike = True
 ) -> Stationarity:
-    """Project the gradient onto the constraints near the origin of `room`.
+    """Project the gradient onto the constraints near the origin of `slacks`.
 
     Distant ones are left out. They would cap the measure at the width of the region, however
     steep the objective, and take multipliers without being active.
     """
-    near = epsilon(gradient) ** 0.5 * jnp.maximum(room.origin_sizes, 1)
-    room = room.snapped()
-    room = room._replace(
-        low=jnp.where(room.low < -near, -jnp.inf, room.low),
-        high=jnp.where(room.high > near, jnp.inf, room.high),
+    near = epsilon(gradient) ** 0.5 * jnp.maximum(slacks.origin_sizes, 1)
+    slacks = slacks.snapped()
+    slacks = slacks._replace(
+        low=jnp.where(slacks.low < -near, -jnp.inf, slacks.low),
+        high=jnp.where(slacks.high > near, jnp.inf, slacks.high),
         origin_sizes=jnp.zeros_like(near),  # however small the gradient, it is not rounding in x
     )
-    projection = project(basis, room, gradient, is_needed)
+    projection = project(basis, slacks, gradient, is_needed)
     return Stationarity(projection.basis, projection.step, projection.multipliers)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lbfgs_jax._constraints.linearised import complete
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._linalg.vectors import dot, max_abs, power_of_two
 
 _ORDINARY = 16.0  # a length within this factor of 1 needs no other units
@@ -17,7 +17,9 @@ _CHANCE = 1.1  # the spread of the logarithms of normal numbers
 _OUTLIER = 5.0  # one slope among many may be all but zero by chance
 
 
-def guess_lengths(x: Array, region: Region, gradient: Any = None, insists: bool = False) -> Array:
+def guess_lengths(
+    x: Array, region: FeasibleSet, gradient: Any = None, insists: bool = False
+) -> Array:
     """Each variable's own, if that `insists` or evens out the slopes and rows; else one for all."""
     region, largest = complete(region, x), max_abs(x)
     is_odd = (largest > 4 * _ORDINARY) | ((largest > 0) & (largest < 0.25 / _ORDINARY))
@@ -42,7 +44,7 @@ def guess_lengths(x: Array, region: Region, gradient: Any = None, insists: bool 
     return jnp.where((own > 1 / limit) & (own < limit), power_of_two(own), 1)
 
 
-def _own_lengths(x: Array, weights: Array, region: Region) -> Array:
+def _own_lengths(x: Array, weights: Array, region: FeasibleSet) -> Array:
     """Between a variable's size and the move by which it would begin to matter to a function."""
     values = dot(region.rows, x)
     gaps = jnp.minimum(jnp.abs(region.row_lower - values), jnp.abs(region.row_upper - values))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lbfgs_jax._constraints.limits import Limits
-from lbfgs_jax._constraints.room import rounding_level
+from lbfgs_jax._constraints.slacks import rounding_level
 from lbfgs_jax._problem.carried import Carried, Kind, flat_entries
 from lbfgs_jax._tracing import is_traced, with_standard_promotion
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from lbfgs_jax._checks import warn_caller
 from lbfgs_jax._constraints.nonlinear import is_nonlinear, list_constraints
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._problem.arrays import is_array, is_table, read_array
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.per_leaf import as_real, fit_shape, is_scalar, per_leaf
@@ -59,7 +59,7 @@ class Limits(NamedTuple):
             tuple((A.ndim > 2, lower.ndim > 1, upper.ndim > 1) for A, lower, upper in self.blocks),
         )
 
-    def region(self, layout: Layout) -> Region:
+    def region(self, layout: Layout) -> FeasibleSet:
         """The region of one problem."""
 
         def join(parts: Any, shapes: Any) -> jax.Array:
@@ -68,11 +68,11 @@ class Limits(NamedTuple):
 
         box: list[Any] = [join(side, layout.shapes) for side in zip(*self.bounds)] or [None, None]
         if not self.blocks:
-            return Region(*box)
+            return FeasibleSet(*box)
         matrices, *sides = zip(*self.blocks)
         heights = [A.shape[:1] for A in matrices]
         row_lower, row_upper = (join(side, heights) for side in sides)
-        return Region(box[0], box[1], jnp.concatenate(matrices), row_lower, row_upper)
+        return FeasibleSet(box[0], box[1], jnp.concatenate(matrices), row_lower, row_upper)
 
 
 def read_limits(bounds: Any, constraints: Any, layout: Layout, batch: int | None = None) -> Limits:

@@ -11,8 +11,8 @@ from jax import Array
 from lbfgs_jax._constraints import feasibility
 from lbfgs_jax._constraints.basis import Basis
 from lbfgs_jax._constraints.projection import project
-from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._constraints.room import Room, rounding_level
+from lbfgs_jax._constraints.region import FeasibleSet
+from lbfgs_jax._constraints.slacks import Slacks, rounding_level
 from lbfgs_jax._linalg.vectors import dot, max_abs, safe_divide
 from lbfgs_jax._problem.evaluation import ConstraintValues
 
@@ -30,14 +30,16 @@ class Step(NamedTuple):
     scales: Array  # by which the basis divides each
 
 
-def complete(region: Region, x: Array) -> Region:
+def complete(region: FeasibleSet, x: Array) -> FeasibleSet:
     """With open bounds and no rows in place of None."""
     open_side, none = jnp.full_like(x, jnp.inf), jnp.zeros(0, x.dtype)
     box = region[:2] if region.has_bounds else (-open_side, open_side)
-    return Region(*box, *(region[2:] if region.has_rows else (none.reshape(0, x.size), none, none)))
+    return FeasibleSet(
+        *box, *(region[2:] if region.has_rows else (none.reshape(0, x.size), none, none))
+    )
 
 
-def linearise(region: Region, x: Array, constraints: ConstraintValues | None) -> Region:
+def linearise(region: FeasibleSet, x: Array, constraints: ConstraintValues | None) -> FeasibleSet:
     """The region with the tangents of the nonlinear constraints at `x` as further rows."""
     if constraints is None:
         return region
@@ -50,16 +52,21 @@ def linearise(region: Region, x: Array, constraints: ConstraintValues | None) ->
     )
 
 
-def find_tangents(constraints: ConstraintValues, rounding: Array, share: Any = 1) -> Region:
+def find_tangents(constraints: ConstraintValues, rounding: Array, share: Any = 1) -> FeasibleSet:
     """The rows on a step that removes a `share` of each violation beyond `rounding`."""
     kept = (1 - share) * constraints.excess() - constraints.values
     sides = constraints.lower + kept, constraints.upper + kept
     low, high = (jnp.where(jnp.abs(side) <= rounding, 0, side) for side in sides)
-    return Region(None, None, constraints.jacobian, low, high)
+    return FeasibleSet(None, None, constraints.jacobian, low, high)
 
 
 def find_step(
-    basis: Basis, region: Region, x: Array, slopes: Array, tangents: Any, is_needed: Any = True
+    basis: Basis,
+    region: FeasibleSet,
+    x: Array,
+    slopes: Array,
+    tangents: Any,
+    is_needed: Any = True,
 ) -> Step:
     """Minimise the model whose gradient has the coordinates `slopes`. `tangents` may be None."""
     region, size = complete(region, x), x.size
@@ -67,7 +74,9 @@ def find_step(
     rows: Any = region.rows, region.row_lower - levels, region.row_upper - levels
     if tangents is not None:
         rows = [jnp.concatenate(pair) for pair in zip(rows, tangents[2:])]
-    around = Room.of(Region(region.lower - x, region.upper - x, *rows if len(rows[0]) else ()), x)
+    around = Slacks.of(
+        FeasibleSet(region.lower - x, region.upper - x, *rows if len(rows[0]) else ()), x
+    )
     is_nonlinear = jnp.arange(around.low.size) >= around.low.size - len(rows[0]) + len(region.rows)
     around = around._replace(origin_sizes=around.sizes(x))
     snapped = around.snapped(mends=True)
@@ -85,10 +94,10 @@ def find_step(
         high=jnp.concatenate([region.upper, around.high[size:] + values]),
     )
     target, is_solved = feasibility.land(projection, x, from_zero)
-    limits, count = around.held_limits(basis), size + len(rows[0])
-    coordinates = jnp.where(basis.held, dot(limits, basis.dual), -projection.gradient)
+    limits, count = around.active_limits(basis), size + len(rows[0])
+    coordinates = jnp.where(basis.active, dot(limits, basis.dual), -projection.gradient)
     # A nonlinear constraint has another normal at the next point.
-    stale = basis.held & (is_nonlinear[basis.constraint] | (limits != 0))
+    stale = basis.active & (is_nonlinear[basis.constraint] | (limits != 0))
     return Step(
         basis=basis._replace(stale=stale),
         is_solved=is_solved,
@@ -102,12 +111,12 @@ def find_step(
     )
 
 
-def lagrangian_gradient(gradient: Array, region: Region, row_multipliers: Any) -> Array:
+def lagrangian_gradient(gradient: Array, region: FeasibleSet, row_multipliers: Any) -> Array:
     """Without the forces of the bounds."""
     return gradient + dot(row_multipliers, region.rows) if region.has_rows else gradient
 
 
-def kkt_error(x: Array, gradient: Array, region: Region, row_multipliers: Any) -> Array:
+def kkt_error(x: Array, gradient: Array, region: FeasibleSet, row_multipliers: Any) -> Array:
     """The largest entry of the projected gradient, given the rows' multipliers."""
     error = max_abs(region.box_gradient(x, lagrangian_gradient(gradient, region, row_multipliers)))
     if not region.has_rows:
@@ -121,7 +130,7 @@ def kkt_error(x: Array, gradient: Array, region: Region, row_multipliers: Any) -
     return jnp.maximum(error, max_abs(unmet))
 
 
-def shorten_to_fit(region: Region, x: Array, move: Array) -> Array:
+def shorten_to_fit(region: FeasibleSet, x: Array, move: Array) -> Array:
     """The largest share of `move`, up to all, that stays within the bounds and the linear rows."""
     region = complete(region, x)
     values = jnp.concatenate([x, dot(region.rows, x)])
@@ -130,5 +139,5 @@ def shorten_to_fit(region: Region, x: Array, move: Array) -> Array:
     upper = jnp.concatenate([region.upper, region.row_upper])
     sizes = jnp.abs(x) + jnp.abs(move)
     rounding = rounding_level(x) * jnp.concatenate([sizes, dot(jnp.abs(region.rows), sizes)])
-    room = jnp.maximum(jnp.where(rates > 0, upper - values, values - lower) + rounding, 0)
-    return jnp.min(jnp.where(jnp.abs(rates) > room, safe_divide(room, jnp.abs(rates)), 1))
+    slacks = jnp.maximum(jnp.where(rates > 0, upper - values, values - lower) + rounding, 0)
+    return jnp.min(jnp.where(jnp.abs(rates) > slacks, safe_divide(slacks, jnp.abs(rates)), 1))

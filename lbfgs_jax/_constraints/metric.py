@@ -39,7 +39,7 @@ class Metric(NamedTuple):
             is_full_step, jnp.minimum(_MOST_GROWTH, epsilon(s) ** -0.5 / self.growth), 1
         )
         gain = jnp.where(self.is_guess, 1, jnp.clip(ratio, 1, most))
-        ratios = jnp.where(self.basis.held, 1, gain)
+        ratios = jnp.where(self.basis.active, 1, gain)
         roots = jnp.sqrt(jnp.where(self.is_guess, jnp.minimum(ratio, _MOST_FIRST_GROWTH), ratios))
         basis, s, y = stretch(self.basis, roots), s / roots, y * roots
 

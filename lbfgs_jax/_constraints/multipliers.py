@@ -10,8 +10,8 @@ from jax import Array, lax
 from lbfgs_jax._constraints.balance import balanced_scales, shared_sizes, unit_rows
 from lbfgs_jax._constraints.basis import euclidean_basis
 from lbfgs_jax._constraints.projection import project
-from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._constraints.room import Room, noise_level
+from lbfgs_jax._constraints.region import FeasibleSet
+from lbfgs_jax._constraints.slacks import Slacks, noise_level
 from lbfgs_jax._linalg.vectors import dot, epsilon, safe_divide
 from lbfgs_jax._result import Multipliers
 
@@ -19,7 +19,7 @@ _CLEAR_GAIN = 4  # a method's multipliers give way only to ones that fit this ma
 
 
 def settle(
-    estimate: Multipliers, x: Array, gradient: Array, region: Region, gtol: Array
+    estimate: Multipliers, x: Array, gradient: Array, region: FeasibleSet, gtol: Array
 ) -> Multipliers:
     """The flat multipliers at `x`, given a method's own.
 
@@ -27,40 +27,40 @@ def settle(
     more than `gtol`, since the run would not have ended without it.
     """
     if not region.has_rows:
-        ended_short = region.is_held(x, gradient, gtol) & (jnp.abs(gradient) > gtol)
+        ended_short = region.is_binding(x, gradient, gtol) & (jnp.abs(gradient) > gtol)
         return Multipliers(
             jnp.where(ended_short, -gradient, region.box_multipliers(x, gradient)), None
         )
 
-    room = Room.of(region, x).around(x)
-    own = jnp.concatenate(estimate) * room.scales
-    scales = balanced_scales(room.rows, jnp.zeros_like(x))
-    sizes = room.sizes(scales * shared_sizes(unit_rows(room.rows * scales)[0], x / scales))
-    distances = jnp.where(own > 0, room.high, -room.low)
+    slacks = Slacks.of(region, x).around(x)
+    own = jnp.concatenate(estimate) * slacks.scales
+    scales = balanced_scales(slacks.rows, jnp.zeros_like(x))
+    sizes = slacks.sizes(scales * shared_sizes(unit_rows(slacks.rows * scales)[0], x / scales))
+    distances = jnp.where(own > 0, slacks.high, -slacks.low)
     ended_short = (distances <= gtol) & (jnp.abs(own) > gtol)
     own = jnp.where(ended_short | (distances <= epsilon(x) ** 0.5 * sizes), own, 0)
-    at_lower = (own < 0) | room.is_equality | (-room.low <= noise_level(x) * sizes)
-    at_upper = (own > 0) | room.is_equality | (room.high <= noise_level(x) * sizes)
+    at_lower = (own < 0) | slacks.is_equality | (-slacks.low <= noise_level(x) * sizes)
+    at_upper = (own > 0) | slacks.is_equality | (slacks.high <= noise_level(x) * sizes)
 
     reached = at_lower | at_upper
-    is_limited = _combine(jnp.abs(room.rows), reached.astype(x.dtype)) > 0
+    is_limited = _combine(jnp.abs(slacks.rows), reached.astype(x.dtype)) > 0
 
     def misfit(multipliers: Array) -> Array:
         """The share of each entry's terms that fails to cancel, summed."""
-        terms = jnp.abs(gradient) + _combine(jnp.abs(room.rows), jnp.abs(multipliers))
-        left = jnp.abs(gradient + _combine(room.rows, multipliers))
+        terms = jnp.abs(gradient) + _combine(jnp.abs(slacks.rows), jnp.abs(multipliers))
+        left = jnp.abs(gradient + _combine(slacks.rows, multipliers))
         return jnp.sum(jnp.where(is_limited, left / jnp.where(terms > 0, terms, 1), 0))
 
     # A method projects in the units that it is given, and loses what is small in those.
     def refit(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        new = _fit(room.rows, at_lower, at_upper, jnp.where(is_limited, gradient, 0))
+        new = _fit(slacks.rows, at_lower, at_upper, jnp.where(is_limited, gradient, 0))
         return jnp.asarray(False), jnp.where(_CLEAR_GAIN * misfit(new) < own_misfit, new, own)
 
     # Unlike a branch, a loop is skipped under `vmap` if no problem needs it.
     own_misfit = misfit(own)
     is_poor = own_misfit > epsilon(x) ** 0.4
     settled = lax.while_loop(lambda carry: carry[0], refit, (is_poor, own))[1]
-    return Multipliers(*jnp.split(settled / room.scales, [x.size]))
+    return Multipliers(*jnp.split(settled / slacks.scales, [x.size]))
 
 
 def _combine(rows: Array, multipliers: Array) -> Array:
@@ -79,7 +79,9 @@ def _fit(rows: Array, at_lower: Array, at_upper: Array, gradient: Array) -> Arra
     scales = safe_divide(scales, shared_sizes(links, shared_sizes(links, slopes)), scales)
     low, high = jnp.where(at_lower, 0, -jnp.inf), jnp.where(at_upper, 0, jnp.inf)
     low, high = low.astype(rows.dtype), high.astype(rows.dtype)
-    cone = Room.of(Region(low[:size], high[:size], rows * scales, low[size:], high[size:]), scales)
+    cone = Slacks.of(
+        FeasibleSet(low[:size], high[:size], rows * scales, low[size:], high[size:]), scales
+    )
     found = project(euclidean_basis(gradient), cone, scales * gradient)
     units = jnp.concatenate([scales, cone.scales[size:]])
     return cone.per_constraint(found.basis, found.multipliers) / units

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._linalg.vectors import dot
 
 
-def inset(region: Region, sizes: Array, share: Any) -> Region:
+def inset(region: FeasibleSet, sizes: Array, share: Any) -> FeasibleSet:
     """The region with each inequality moved inward by a `share` of its width or its size."""
 
     def narrow(lower: Array, upper: Array, sizes: Array) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lbfgs_jax._constraints.basis import Basis, pivot, release_all
-from lbfgs_jax._constraints.room import Room, noise_level, rounding_level
+from lbfgs_jax._constraints.slacks import Slacks, noise_level, rounding_level
 from lbfgs_jax._linalg.loops import while_packed
 from lbfgs_jax._linalg.vectors import dot, max_abs
 
@@ -61,61 +61,61 @@ class _Pass(NamedTuple):
 
 
 def project(
-    basis: Basis, room: Room, gradient: Array, is_needed: ArrayLike = True, slopes: Any = None
+    basis: Basis, slacks: Slacks, gradient: Array, is_needed: ArrayLike = True, slopes: Any = None
 ) -> Projection:
-    """Minimise the model of `gradient` and the metric of `basis` within `room`.
+    """Minimise the model of `gradient` and the metric of `basis` within `slacks`.
 
     Under `vmap` both sides of a branch run, and a lane where it `is_needed` sets the passes.
     `slopes` may stand in for the gradient, in the coordinates of `basis`.
     """
-    unlimited = basis.held & ~jnp.isfinite(room.held_limits(basis))
+    unlimited = basis.active & ~jnp.isfinite(slacks.active_limits(basis))
     basis = basis._replace(stale=basis.stale | unlimited)
-    basis = release_all(basis, 2 * jnp.sum(basis.stale) > jnp.sum(basis.held))
-    basis = _pin_held_bounds(basis, room)
+    basis = release_all(basis, 2 * jnp.sum(basis.stale) > jnp.sum(basis.active))
+    basis = _pin_active_bounds(basis, slacks)
     # What a unit step in coordinates does to each constraint, barring cancellation.
     diagonal = dot(jnp.ones_like(gradient), basis.factor * basis.factor)
-    reach = jnp.sqrt(jnp.concatenate([diagonal, dot(room.rows * room.rows, diagonal)]))
+    reach = jnp.sqrt(jnp.concatenate([diagonal, dot(slacks.rows * slacks.rows, diagonal)]))
     zeros, no = jnp.zeros_like(gradient), jnp.array(False)
     slopes = dot(basis.factor, gradient) if slopes is None else slopes
     start = _Progress(
         best=Projection(basis, zeros, zeros, slopes, solved=no),
         entering=jnp.int32(0),
         entering_side=jnp.zeros((), gradient.dtype),
-        excused=jnp.zeros(room.low.size, bool),
-        inherited=jnp.any(basis.held),
+        excused=jnp.zeros(slacks.low.size, bool),
+        inherited=jnp.any(basis.active),
         has_entered=no,
         passes=jnp.int32(0),
         running=jnp.asarray(is_needed),
     )
-    most_passes = _PASSES_PER_CONSTRAINT * (room.low.size + 2)
+    most_passes = _PASSES_PER_CONSTRAINT * (slacks.low.size + 2)
     best = while_packed(
         lambda progress: progress.running & (progress.passes < most_passes),
-        lambda progress: _advance(progress, room, reach),
+        lambda progress: _advance(progress, slacks, reach),
         start,
     ).best
-    wrong = _signs(best.basis, room) * best.multipliers < 0
+    wrong = _signs(best.basis, slacks) * best.multipliers < 0
     return best._replace(multipliers=jnp.where(wrong, 0, best.multipliers))
 
 
-def _pin_held_bounds(basis: Basis, room: Room) -> Basis:
+def _pin_active_bounds(basis: Basis, slacks: Slacks) -> Basis:
     """Zero the rounding errors by which a free direction moves a variable that a bound holds.
 
     That variable's slope may be huge, as of `sqrt` near 0, and would leak into the others.
     """
-    pinned = room.per_constraint(basis, jnp.where(basis.stale, 0, basis.side))[: basis.side.size]
-    return basis._replace(factor=jnp.where(~basis.held[:, None] & (pinned != 0), 0, basis.factor))
+    pinned = slacks.per_constraint(basis, jnp.where(basis.stale, 0, basis.side))[: basis.side.size]
+    return basis._replace(factor=jnp.where(~basis.active[:, None] & (pinned != 0), 0, basis.factor))
 
 
-def _signs(basis: Basis, room: Room) -> Array:
+def _signs(basis: Basis, slacks: Slacks) -> Array:
     """The sign that each slot's multiplier must have; 0 where either will do."""
-    return jnp.where(room.is_equality[basis.constraint], 0, basis.side)
+    return jnp.where(slacks.is_equality[basis.constraint], 0, basis.side)
 
 
-def _minimise_on_held(basis: Basis, room: Room, reach: Array, gradient: Array) -> _Pass:
-    limits = jnp.where(basis.stale, 0, room.held_limits(basis))
-    coordinates = jnp.where(basis.held, dot(limits, basis.dual), -gradient)
+def _minimise_on_active(basis: Basis, slacks: Slacks, reach: Array, gradient: Array) -> _Pass:
+    limits = jnp.where(basis.stale, 0, slacks.active_limits(basis))
+    coordinates = jnp.where(basis.active, dot(limits, basis.dual), -gradient)
     step = dot(coordinates, basis.factor)
-    values = room.values(step)
+    values = slacks.values(step)
     # The reflections spread rounding from the large entries of the step to the small ones.
     spread = jnp.minimum(reach * max_abs(coordinates), max_abs(step))
     return _Pass(
@@ -123,37 +123,37 @@ def _minimise_on_held(basis: Basis, room: Room, reach: Array, gradient: Array) -
         step=step,
         multipliers=-dot(basis.dual, gradient + coordinates),
         values=values,
-        sizes=room.origin_sizes + room.sizes(step) + spread,
-        residuals=jnp.where(basis.held, values[basis.constraint] - limits, 0),
+        sizes=slacks.origin_sizes + slacks.sizes(step) + spread,
+        residuals=jnp.where(basis.active, values[basis.constraint] - limits, 0),
     )
 
 
-def _advance(progress: _Progress, room: Room, reach: Array) -> _Progress:
+def _advance(progress: _Progress, slacks: Slacks, reach: Array) -> _Progress:
     """One pass: finish, or hold, release or excuse one constraint."""
     basis, gradient = progress.best.basis, progress.best.gradient
-    now = _minimise_on_held(basis, room, reach, gradient)
+    now = _minimise_on_active(basis, slacks, reach, gradient)
     noise = noise_level(gradient)
 
     # An inherited set may hold constraints that now pull the wrong way. Once a
     # constraint has entered, the method itself keeps the signs right but for noise.
-    pull = _signs(basis, room) * now.multipliers * reach[basis.constraint]
+    pull = _signs(basis, slacks) * now.multipliers * reach[basis.constraint]
     slight = jnp.where(progress.has_entered, noise * max_abs(gradient), 0)
     pull = jnp.where(basis.stale, -jnp.inf, pull)
     is_entering = progress.entering_side != 0
     must_release = ~is_entering & (jnp.min(pull) < -slight)
 
-    violations = room.violations(now.values)
+    violations = slacks.violations(now.values)
     violated = violations > rounding_level(gradient) * now.sizes
-    violated &= ~progress.excused & (room.per_constraint(basis, basis.side) == 0)
+    violated &= ~progress.excused & (slacks.per_constraint(basis, basis.side) == 0)
 
     def change() -> _Progress:
         worst = jnp.argmax(jnp.where(violated, violations / reach, -1))
-        side = jnp.where(now.values[worst] > room.high[worst], 1, -1)
+        side = jnp.where(now.values[worst] > slacks.high[worst], 1, -1)
         chosen = progress._replace(
             entering=jnp.where(is_entering, progress.entering, worst.astype(jnp.int32)),
             entering_side=jnp.where(is_entering, progress.entering_side, side),
         )
-        return _exchange(chosen, now, room, reach, must_release, jnp.argmin(pull))
+        return _exchange(chosen, now, slacks, reach, must_release, jnp.argmin(pull))
 
     def finish() -> _Progress:
         return progress._replace(
@@ -184,7 +184,7 @@ def _advance(progress: _Progress, room: Room, reach: Array) -> _Progress:
 def _exchange(
     progress: _Progress,
     now: _Pass,
-    room: Room,
+    slacks: Slacks,
     reach: Array,
     must_release: Array,
     wrong_slot: Array,
@@ -193,20 +193,20 @@ def _exchange(
     basis, gradient = progress.best.basis, progress.best.gradient
     entering, side = progress.entering, progress.entering_side
     noise = noise_level(gradient)
-    limit = jnp.where(side > 0, room.high[entering], room.low[entering])
+    limit = jnp.where(side > 0, slacks.high[entering], slacks.low[entering])
     violation = side * (now.values[entering] - limit)
 
     # The normal is `shares` of the held normals, plus a free part.
-    normal = dot(basis.factor, room.normal(entering))
+    normal = dot(basis.factor, slacks.normal(entering))
     shares = dot(basis.dual, normal)
-    free = jnp.where(basis.held, 0, normal)
+    free = jnp.where(basis.active, 0, normal)
     free_square = jnp.sum(free * free)
     share_squares = (shares * reach[basis.constraint]) ** 2
     error_square = noise**2 * (reach[entering] ** 2 + jnp.sum(share_squares))
     independent = free_square > error_square
 
     # As the entering multiplier grows from 0, the held ones fall at these rates.
-    signs = _signs(basis, room)
+    signs = _signs(basis, slacks)
     rates = signs * side * shares
     falls = (rates > 0) & (independent | (share_squares > error_square))
     vanishes_at = jnp.where(falls, signs * now.multipliers / rates, jnp.inf)
@@ -236,7 +236,7 @@ def _exchange(
         lambda: pivot(basis, slot, entering, new_side, normal, shares, gradient),
         lambda: (basis, gradient),
     )
-    newly_excused = excuses & (jnp.arange(room.low.size) == entering)
+    newly_excused = excuses & (jnp.arange(slacks.low.size) == entering)
     return progress._replace(
         best=progress.best._replace(basis=basis, gradient=gradient),
         entering_side=jnp.where(makes_way, side, 0),

@@ -1,4 +1,4 @@
-"""The feasible region of one problem, over the flat vector."""
+"""The feasible set of one problem, over the flat vector."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,7 @@ from jax import Array
 from lbfgs_jax._linalg.vectors import epsilon, max_abs
 
 
-class Region(NamedTuple):
+class FeasibleSet(NamedTuple):
     """`lower <= x <= upper` and `row_lower <= rows @ x <= row_upper`.
 
     A missing limit is infinite. Without bounds the first two fields are None, and without
@@ -49,9 +49,11 @@ class Region(NamedTuple):
         """The part of `-gradient` that is held back by bounds which `x` is on, to rounding."""
         if not self.has_bounds:
             return jnp.zeros_like(x)
-        return jnp.where(self.is_held(x, gradient, epsilon(x) ** 0.75 * jnp.abs(x)), -gradient, 0)
+        return jnp.where(
+            self.is_binding(x, gradient, epsilon(x) ** 0.75 * jnp.abs(x)), -gradient, 0
+        )
 
-    def is_held(self, x: Array, gradient: Array, margin: Any = 0.0) -> Array:
+    def is_binding(self, x: Array, gradient: Array, margin: Any = 0.0) -> Array:
         """Where descent would leave the box through a bound that is within `margin` of `x`."""
         at_lower, at_upper = x - self.lower <= margin, self.upper - x <= margin
         return (at_lower & (gradient > 0)) | (at_upper & (gradient < 0)) | (at_lower & at_upper)
@@ -63,4 +65,4 @@ class Region(NamedTuple):
         finite = jnp.isfinite(gradient)
         steep = jnp.maximum(max_abs(jnp.where(finite, gradient, 0)), jnp.maximum(typical, 1))
         tamed = jnp.where(gradient < 0, -steep, steep)
-        return jnp.where(~finite & self.is_held(x, gradient), tamed, gradient)
+        return jnp.where(~finite & self.is_binding(x, gradient), tamed, gradient)

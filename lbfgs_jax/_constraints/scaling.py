@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._problem.evaluation import Evaluation
 
 
@@ -42,14 +42,14 @@ class Scaling:
             )
         return point
 
-    def of_region(self, region: Region) -> Region:
+    def of_region(self, region: FeasibleSet) -> FeasibleSet:
         if self.lengths is not None and region.has_bounds:
             region = region._replace(lower=self.of_x(region.lower), upper=self.of_x(region.upper))
         if self.lengths is not None and region.has_rows:
             region = region._replace(rows=region.rows * self.lengths)
         return region
 
-    def to_x(self, scaled: Array, origin: Array, region: Region) -> Array:
+    def to_x(self, scaled: Array, origin: Array, region: FeasibleSet) -> Array:
         """The caller's point. An entry that is at `origin` or on a bound stays exactly there."""
         if self.lengths is None:
             return scaled

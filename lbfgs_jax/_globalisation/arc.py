@@ -73,7 +73,7 @@ def review(
     In the basis, the nonlinear constraints count from `first`.
     """
     linear, count = here.values + arc.step * merit.rates, values.size
-    holds = basis.held[:, None] & (basis.constraint[:, None] - first == jnp.arange(count))
+    holds = basis.active[:, None] & (basis.constraint[:, None] - first == jnp.arange(count))
     errors = jnp.where(jnp.any(holds, axis=0), values - linear, 0)
     correction = -dot(jnp.sum(jnp.where(holds, errors / merit.scales, 0), axis=1), basis.dual)
     total = arc.correction_coordinates + correction / arc.step**2

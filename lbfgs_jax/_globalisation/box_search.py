@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation.line_search import LineSearchMethod, LineSearchState
 from lbfgs_jax._globalisation.protocol import Turn
 from lbfgs_jax._linalg.vectors import epsilon, max_abs, safe_divide
@@ -23,7 +23,7 @@ class BoxSearchMethod(LineSearchMethod):
     takes_bounds: ClassVar[bool] = True
 
     def propose(
-        self, state: LineSearchState, turn: Turn, region: Region
+        self, state: LineSearchState, turn: Turn, region: FeasibleSet
     ) -> tuple[LineSearchState, Array]:
         if region.has_bounds:
             is_first = turn.anchor & turn.forget
@@ -44,7 +44,7 @@ def longest_step(direction: Array, below: Array, above: Array) -> Array:
     return jnp.min(safe_divide(jnp.where(direction > 0, above, below), direction, jnp.inf))
 
 
-def _first_scale(turn: Turn, region: Region) -> Array:
+def _first_scale(turn: Turn, region: FeasibleSet) -> Array:
     """In a small box a whole gradient step often finds most of the active bounds at once."""
     x, _, grad = turn.here
     is_boxed = jnp.all(jnp.isfinite(jnp.where(grad > 0, region.lower, region.upper)) | (grad == 0))

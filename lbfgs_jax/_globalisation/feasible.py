@@ -12,8 +12,8 @@ from lbfgs_jax._constraints import feasibility
 from lbfgs_jax._constraints.basis import Basis, euclidean_basis, release_all
 from lbfgs_jax._constraints.feasibility import Stationarity
 from lbfgs_jax._constraints.projection import project
-from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._constraints.room import Room
+from lbfgs_jax._constraints.region import FeasibleSet
+from lbfgs_jax._constraints.slacks import Slacks
 from lbfgs_jax._globalisation import armijo
 from lbfgs_jax._globalisation.protocol import Method, Point, Turn, Verdict
 from lbfgs_jax._linalg.vectors import dot, max_abs
@@ -31,19 +31,19 @@ class Segment(NamedTuple):
 
     @classmethod
     def find(
-        cls, basis: Basis, room: Room, turn: Turn, gradient: Array, is_needed: ArrayLike = True
+        cls, basis: Basis, slacks: Slacks, turn: Turn, gradient: Array, is_needed: ArrayLike = True
     ) -> tuple[Basis, "Segment"]:
         """Project a step from the iterate, in the metric of `basis`. If that fails, stay put."""
         x = turn.here.x
-        around = room.around(x)
+        around = slacks.around(x)
         # After a failure the rows are left as violated as they are: mending may be what failed.
         projection = project(basis, around.snapped(mends=~turn.forget), gradient, is_needed)
-        target, feasible = feasibility.land(projection, x, room)
+        target, feasible = feasibility.land(projection, x, slacks)
         # The step may also mend the rounding error that `x` has in the rows. Times a multiplier,
         # that would swamp the slope near a solution.
         basis = projection.basis
-        limits = around.snapped().held_limits(basis)
-        coordinates = jnp.where(basis.held, dot(limits, basis.dual), -projection.gradient)
+        limits = around.snapped().active_limits(basis)
+        coordinates = jnp.where(basis.active, dot(limits, basis.dual), -projection.gradient)
         slope = jnp.where(feasible, dot(projection.gradient, coordinates), 0)
         return basis, cls(jnp.where(feasible, target, x), coordinates, slope, limits != 0)
 
@@ -71,14 +71,14 @@ class FeasibleMethod(Method):
         """A memory of the right shapes."""
 
     @abc.abstractmethod
-    def begin_search(self, state: FeasibleState, turn: Turn, room: Room) -> FeasibleState:
+    def begin_search(self, state: FeasibleState, turn: Turn, slacks: Slacks) -> FeasibleState:
         """Learn from the turn and choose a segment."""
 
     def needs_gradient(self, state: FeasibleState) -> Array:
         """Whether the trial only serves `begin_search`, and is no candidate for a step."""
         return jnp.asarray(False)
 
-    def init(self, x: Array, region: Region) -> FeasibleState:
+    def init(self, x: Array, region: FeasibleSet) -> FeasibleState:
         feasibility.check_size(self.name, x, len(region.rows) if region.has_rows else 0)
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
         return FeasibleState(
@@ -95,17 +95,17 @@ class FeasibleMethod(Method):
         return Verdict(accepted, accepted, failed)
 
     def propose(
-        self, state: FeasibleState, turn: Turn, region: Region
+        self, state: FeasibleState, turn: Turn, region: FeasibleSet
     ) -> tuple[FeasibleState, Array]:
         here = turn.here
 
         def new_search(state: FeasibleState) -> FeasibleState:
-            room = Room.of(region, here.x)
-            around = room.around(here.x)
+            slacks = Slacks.of(region, here.x)
+            around = slacks.around(here.x)
             # A fresh start may be in other units, where the rows have other normals.
             basis = release_all(state.stationarity.basis, turn.anchor & turn.forget)
             measured = feasibility.measure_stationarity(basis, around, here.grad, begins)
-            return self.begin_search(state._replace(stationarity=measured), turn, room)
+            return self.begin_search(state._replace(stationarity=measured), turn, slacks)
 
         def same_search(state: FeasibleState) -> FeasibleState:
             change, slope = turn.trial.value - here.value, state.segment.slope_at(here, turn.trial)
@@ -117,10 +117,14 @@ class FeasibleMethod(Method):
         target, step = state.segment.target, state.search.step
         return state, jnp.where(step == 1, target, here.x + step * (target - here.x))
 
-    def optimality(self, state: FeasibleState, here: Point, region: Region, factor: Any) -> Array:
+    def optimality(
+        self, state: FeasibleState, here: Point, region: FeasibleSet, factor: Any
+    ) -> Array:
         return max_abs(state.stationarity.descent / factor)
 
-    def multipliers(self, state: FeasibleState, here: Point, region: Region) -> Multipliers:
-        room, (basis, _, per_slot) = Room.of(region, here.x), state.stationarity
-        bounds, rows = jnp.split(room.per_constraint(basis, per_slot) / room.scales, [here.x.size])
+    def multipliers(self, state: FeasibleState, here: Point, region: FeasibleSet) -> Multipliers:
+        slacks, (basis, _, per_slot) = Slacks.of(region, here.x), state.stationarity
+        bounds, rows = jnp.split(
+            slacks.per_constraint(basis, per_slot) / slacks.scales, [here.x.size]
+        )
         return Multipliers(bounds, rows if region.has_rows else None)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._checks import check_choice
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation import wolfe
 from lbfgs_jax._globalisation.protocol import Method, Point, Turn, Verdict
 from lbfgs_jax._linalg.vectors import dot
@@ -42,7 +42,7 @@ class LineSearchMethod(Method):
     takes_overshoot: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def empty_memory(self, x: Array, region: Region) -> Any:
+    def empty_memory(self, x: Array, region: FeasibleSet) -> Any:
         """The memory of the identity matrix."""
 
     @abc.abstractmethod
@@ -65,7 +65,7 @@ class LineSearchMethod(Method):
     def can_learn_from(self, memory: Any, pair: Pair) -> Array:
         return pair.is_usable()
 
-    def direction(self, memory: Any, here: Point, region: Region) -> tuple[Any, Array, Any]:
+    def direction(self, memory: Any, here: Point, region: FeasibleSet) -> tuple[Any, Array, Any]:
         """The memory, a descent direction, and the longest feasible step along it."""
         return memory, -self.apply(memory, here.grad), jnp.inf
 
@@ -85,7 +85,7 @@ class LineSearchMethod(Method):
         """The trial point. A constrained method may put it exactly on the bounds that it meets."""
         return x + step * direction
 
-    def init(self, x: Array, region: Region) -> LineSearchState:
+    def init(self, x: Array, region: FeasibleSet) -> LineSearchState:
         search = wolfe.start(jnp.zeros((), x.dtype))
         return LineSearchState(self.empty_memory(x, region), jnp.zeros_like(x), search)
 
@@ -98,7 +98,7 @@ class LineSearchMethod(Method):
         return Verdict(accepted, accepted, failed)
 
     def propose(
-        self, state: LineSearchState, turn: Turn, region: Region
+        self, state: LineSearchState, turn: Turn, region: FeasibleSet
     ) -> tuple[LineSearchState, Array]:
         before, trial, here = turn.before, turn.trial, turn.here
         pair = self.measure(turn, state.search.step)

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._linalg.vectors import max_abs
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._result import Multipliers
@@ -68,7 +68,7 @@ class Method(abc.ABC):
     is_rescue: ClassVar[bool] = False  # the machine only evaluates the start, for the third stage
 
     @abc.abstractmethod
-    def init(self, x: Array, region: Region) -> Any:
+    def init(self, x: Array, region: FeasibleSet) -> Any:
         """A state of the right shapes. The first tick fills it: see `Turn.forget`."""
 
     @abc.abstractmethod
@@ -76,7 +76,7 @@ class Method(abc.ABC):
         """Decide on the trial. At an anchor the answer is ignored."""
 
     @abc.abstractmethod
-    def propose(self, state: Any, turn: Turn, region: Region) -> tuple[Any, Array]:
+    def propose(self, state: Any, turn: Turn, region: FeasibleSet) -> tuple[Any, Array]:
         """Learn from the turn and return the next trial, which the solver clips to the bounds."""
 
     @abc.abstractmethod
@@ -87,14 +87,14 @@ class Method(abc.ABC):
         """Whether the trial's gradient matters even if its value is too high."""
         return jnp.asarray(False)
 
-    def optimality(self, state: Any, here: Point, region: Region, factor: Any) -> Array:
+    def optimality(self, state: Any, here: Point, region: FeasibleSet, factor: Any) -> Array:
         """The largest entry of the projected gradient, in the units of `here` and `region`.
 
         `state` is fresh from `propose`, which saw gradients `factor` times those of `here`.
         """
         return max_abs(region.box_gradient(here.x, here.grad))
 
-    def multipliers(self, state: Any, here: Point, region: Region) -> Multipliers:
+    def multipliers(self, state: Any, here: Point, region: FeasibleSet) -> Multipliers:
         """An estimate of the flat multipliers at `here`. `state` is fresh from `propose`."""
         return Multipliers(region.box_multipliers(here.x, here.grad), None)
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation import trust_radius
 from lbfgs_jax._globalisation.interpolation import denoise
 from lbfgs_jax._globalisation.protocol import Method, Point, Turn, Verdict
@@ -77,7 +77,7 @@ class TrustRegionMethod(Method):
     def apply(self, memory: Any, vector: Array) -> Array:
         """The inverse Hessian estimate times `vector`."""
 
-    def init(self, x: Array, region: Region) -> TrustRegionState:
+    def init(self, x: Array, region: FeasibleSet) -> TrustRegionState:
         zero = jnp.zeros((), x.dtype)
         centre, trust = Point(x, zero, jnp.zeros_like(x)), trust_radius.start(zero)
         return TrustRegionState(self.empty_memory(x), centre, zero, jnp.asarray(False), trust)
@@ -89,7 +89,7 @@ class TrustRegionMethod(Method):
         return Verdict(*trust_radius.judge(state.trust, outcome, self.radius_rule))
 
     def propose(
-        self, state: TrustRegionState, turn: Turn, region: Region
+        self, state: TrustRegionState, turn: Turn, region: FeasibleSet
     ) -> tuple[TrustRegionState, Array]:
         moved, finished, _ = turn.verdict
         secant = Secant.between(state.centre, turn.here)

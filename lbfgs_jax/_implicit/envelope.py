@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._implicit.linear_solve import unless_failed
 from lbfgs_jax._implicit.motion import Motion
 from lbfgs_jax._implicit.one_mode import in_either_mode, moves
@@ -76,7 +76,7 @@ def value_tangent(
     leaves = jax.tree.leaves(layout.unflatten(x))
     differentiate = lambda function: motion.differentiate(function, motion.is_solution, x)
 
-    def prices(x: Array, data: Any, region: Region) -> Array:
+    def prices(x: Array, data: Any, region: FeasibleSet) -> Array:
         total, region = jnp.zeros((), x.dtype), with_tangents(objective, region, x, data)
         if region.has_bounds:
             total -= dot(mu, gaps(x, mu, region.lower, region.upper))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._constraints.room import rounding_level
+from lbfgs_jax._constraints.slacks import rounding_level
 from lbfgs_jax._linalg.vectors import dot, epsilon, safe_divide, scatter
 from lbfgs_jax._optimality.active_set import Solution, faces_upper
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._constraints.linearised import linearise
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._implicit.linear_solve import solve_kkt
 from lbfgs_jax._implicit.motion import Motion
 from lbfgs_jax._implicit.one_mode import in_either_mode
@@ -36,7 +36,7 @@ def solution_tangent(objective: Objective, motion: Motion) -> dict[str, Any]:
     offset, tangents = inputs[1], with_tangents(objective, region, x, data)
     at = Solution(x, layout.flatten_gradient(result.grad), inputs, tangents, mu, lam)
 
-    def shortfalls(x: Array, data: Any, region: Region) -> Parts:
+    def shortfalls(x: Array, data: Any, region: FeasibleSet) -> Parts:
         """What the optimality conditions lack, but for the term `mu`, which has no data in it."""
         forces, bounds, rows = -gradient(x, (data, offset, None)), None, None
         region = with_tangents(objective, region, x, data)
@@ -68,7 +68,7 @@ def solution_tangent(objective: Objective, motion: Motion) -> dict[str, Any]:
 
 
 def find_gradient(
-    objective: Objective, x: Any, data: Any, region: Region, row_multipliers: Any
+    objective: Objective, x: Any, data: Any, region: FeasibleSet, row_multipliers: Any
 ) -> tuple[Gradient, Array, Any]:
     """The gradient as a function that has a derivative at the pytree `x`, and its two arguments.
 
@@ -98,7 +98,7 @@ def evaluate_constraints(objective: Objective, x: Array, data: Any) -> Constrain
     return in_either_mode(objective.constraint, traced.program, traced.is_forward_only)(x, data)
 
 
-def with_tangents(objective: Objective, region: Region, x: Array, data: Any) -> Region:
+def with_tangents(objective: Objective, region: FeasibleSet, x: Array, data: Any) -> FeasibleSet:
     """The region with nonlinear constraints as the rows that they are at `x`."""
     if objective.constraint is None:
         return region
@@ -118,7 +118,7 @@ def _step_off_zeros(leaf: Array) -> Array:
     return leaf + _NUDGE * epsilon(leaf) * size
 
 
-def _off_infinite_slopes(objective: Objective, x: Array, data: Any, region: Region) -> Array:
+def _off_infinite_slopes(objective: Objective, x: Array, data: Any, region: FeasibleSet) -> Array:
     """A bound holds `sqrt` at 0 still, but that zero times an infinite slope would be NaN."""
     length = jnp.maximum(epsilon(x) * jnp.abs(x), jnp.finfo(x.dtype).tiny ** 0.4)
     inward = jnp.where(x == region.lower, length, jnp.where(x == region.upper, -length, 0))

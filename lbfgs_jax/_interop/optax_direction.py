@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._checks import check_flag
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation.line_search import Lesson, LineSearchMethod
 from lbfgs_jax._globalisation.protocol import Method
 from lbfgs_jax._interop import loss
@@ -133,7 +133,7 @@ def _choose(method: str | Method, size: int) -> LineSearchMethod:
 def _init(method: LineSearchMethod, layout: Layout, params: Any) -> ScaleByState:
     x = layout.flatten(params)
     zeros = lax.optimization_barrier((jnp.zeros_like(x), x))[0]  # so that it runs where `x` is
-    memory = tuple(jax.tree.leaves(method.empty_memory(zeros, Region())))
+    memory = tuple(jax.tree.leaves(method.empty_memory(zeros, FeasibleSet())))
     return ScaleByState(jnp.int32(0), zeros, zeros, jnp.uint32(0), memory)
 
 
@@ -151,7 +151,7 @@ def _update(
     import optax
 
     x, grad = layout.flatten(params), layout.flatten(updates)
-    memory = restore(state.memory, jax.eval_shape(method.empty_memory, x, Region()))
+    memory = restore(state.memory, jax.eval_shape(method.empty_memory, x, FeasibleSet()))
     is_first = state.count == 0
 
     change, of_loss, is_remeasured = grad - state.last_updates, jnp.uint32(0), None

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._constraints.limits import Bounds, Limits
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation.protocol import Method
 from lbfgs_jax._interop import loss
 from lbfgs_jax._interop.parameters import find_frozen, is_empty, like_params, split_params
@@ -210,7 +210,9 @@ def _update(
     )
 
 
-def _start_anew(machine: Machine, solver: State, x: Array, region: Region, is_due: Array) -> State:
+def _start_anew(
+    machine: Machine, solver: State, x: Array, region: FeasibleSet, is_due: Array
+) -> State:
     # Until a step has been taken the memory holds nothing, and its scale may be from a NaN.
     evaluations = jnp.where(solver.iterations == 0, 0, solver.evaluations)
     rest = dataclasses.replace(solver, method=None)  # a branch would copy the memory
@@ -246,7 +248,7 @@ def _iterate(
     return state, evaluations, hold(whole, state.here.grad)
 
 
-def _difference(layout: Layout, x: Array, params: Any, region: Region) -> Any:
+def _difference(layout: Layout, x: Array, params: Any, region: FeasibleSet) -> Any:
     """The updates that lead from `params` to `x`, and never past a bound by rounding."""
     start = layout.flatten(params)
     step = layout.round(jnp.where(jnp.isfinite(start), x - start, 0))

@@ -52,14 +52,14 @@ def cauchy_point(
     `is_identity` says that B = I. The answer is then the projection of `-grad`, however
     many breakpoints lie before it.
     """
-    held = ((below == 0) & (grad >= 0)) | ((above == 0) & (grad <= 0))
-    grad = jnp.where(held, 0, grad)
+    binding = ((below == 0) & (grad >= 0)) | ((above == 0) & (grad <= 0))
+    grad = jnp.where(binding, 0, grad)
     speed = jnp.maximum(jnp.max(jnp.abs(grad)), jnp.finfo(grad.dtype).tiny)
     velocity = -grad / speed
-    wall = jnp.where(held, 0, jnp.where(grad > 0, below, above))
+    wall = jnp.where(binding, 0, jnp.where(grad > 0, below, above))
     resting = velocity == 0
     breaks = jnp.where(resting, jnp.inf, wall / jnp.where(resting, 1, velocity))
-    path = _Path(grad, velocity, jnp.where(held, 0, breaks), wall)
+    path = _Path(grad, velocity, jnp.where(binding, 0, breaks), wall)
 
     def advance(
         carry: tuple[Array, Array, Array],

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lbfgs_jax._checks import check_dense
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation.line_search import LineSearchMethod
 from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._matrices.pair import Pair
@@ -32,7 +32,7 @@ class BFGS(LineSearchMethod):
     # Of the whole matrix in one update: one step says little about the rest.
     most_growth: ClassVar[float] = 2.0
 
-    def empty_memory(self, x: Array, region: Region) -> Dense:
+    def empty_memory(self, x: Array, region: FeasibleSet) -> Dense:
         check_dense(self.name, x.size)
         return Dense(jnp.eye(x.size, dtype=x.dtype), jnp.asarray(True))
 

@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation.box_search import GROWTH, BoxSearchMethod, aim
 from lbfgs_jax._globalisation.protocol import Point, Turn
 from lbfgs_jax._linalg.vectors import dot, epsilon
@@ -36,7 +36,7 @@ class BoxBFGS(BoxSearchMethod):
     takes_overshoot: ClassVar[bool] = CubicBFGS.takes_overshoot
     is_hybrid: bool = False
 
-    def empty_memory(self, x: Array, region: Region) -> BoxDense:
+    def empty_memory(self, x: Array, region: FeasibleSet) -> BoxDense:
         one = jnp.ones((), x.dtype)
         return BoxDense(Swept.identity(one, jnp.ones(x.size, bool)), one, jnp.asarray(True))
 
@@ -76,14 +76,14 @@ class BoxBFGS(BoxSearchMethod):
         return BoxDense(Swept(matrix, swept.free), scale, memory.is_guess & ~learns)
 
     def direction(
-        self, memory: BoxDense, here: Point, region: Region
+        self, memory: BoxDense, here: Point, region: FeasibleSet
     ) -> tuple[BoxDense, Array, Any]:
         below, above = region.lower - here.x, region.upper - here.x
         swept, step = minimise_in_box(memory.swept, here.grad, below, above, ~memory.is_guess)
 
         def afresh() -> tuple[BoxDense, Array]:
             step = jnp.clip(-memory.scale * here.grad, below, above)
-            identity = Swept.identity(memory.scale, ~region.is_held(here.x, here.grad))
+            identity = Swept.identity(memory.scale, ~region.is_binding(here.x, here.grad))
             return BoxDense(identity, memory.scale, jnp.asarray(True)), step
 
         # Rounding may have cost the matrix its definiteness.

@@ -36,7 +36,7 @@ from jax import Array, lax
 
 from lbfgs_jax._checks import check_share
 from lbfgs_jax._constraints.basis import Basis, euclidean_basis
-from lbfgs_jax._constraints.room import Room
+from lbfgs_jax._constraints.slacks import Slacks
 from lbfgs_jax._globalisation import armijo
 from lbfgs_jax._globalisation.feasible import FeasibleMethod, FeasibleState, Segment
 from lbfgs_jax._globalisation.protocol import Turn
@@ -109,9 +109,9 @@ class ConjugateDirections(FeasibleMethod):
     def needs_gradient(self, state: FeasibleState) -> Array:
         return (state.memory if self.alpha is None else state.memory.conjugacy).is_measuring
 
-    def begin_search(self, state: FeasibleState, turn: Turn, room: Room) -> FeasibleState:
+    def begin_search(self, state: FeasibleState, turn: Turn, slacks: Slacks) -> FeasibleState:
         if self.alpha is not None:
-            return self._begin_as_printed(state, turn, room, float(self.alpha))
+            return self._begin_as_printed(state, turn, slacks, float(self.alpha))
         x, restarts = turn.here.x, turn.anchor | turn.forget
         has_measured = state.memory.is_measuring & ~restarts
         best_step = _mukai_step(state, turn, float(self.beta))
@@ -122,7 +122,7 @@ class ConjugateDirections(FeasibleMethod):
         least = jnp.where(
             has_measured, 0, _RESTART * memory.alpha * norm(state.stationarity.descent)
         )
-        memory, segment = _find_segment(memory, restarts, least, state, turn, room)
+        memory, segment = _find_segment(memory, restarts, least, state, turn, slacks)
 
         measures = ~jnp.any(segment.meets) & (~has_measured | (best_step == _MOST_GROWTH))
         # Mukai's trial must be long enough to rise above the rounding of x.
@@ -140,7 +140,7 @@ class ConjugateDirections(FeasibleMethod):
         return (state.memory.alpha if self.alpha is None else self.alpha) * vector
 
     def _begin_as_printed(
-        self, state: FeasibleState, turn: Turn, room: Room, fixed_alpha: float
+        self, state: FeasibleState, turn: Turn, slacks: Slacks, fixed_alpha: float
     ) -> FeasibleState:
         (memory, delta), restarts = state.memory, turn.anchor | turn.forget
         has_measured, old = memory.is_measuring & ~restarts, state.segment
@@ -157,7 +157,7 @@ class ConjugateDirections(FeasibleMethod):
         alpha = jnp.where(is_probe, turn.scale, fixed_alpha)
         memory = select(turn.verdict.moved, added, memory)._replace(alpha=alpha)
         least = jnp.where(has_measured, 0, jnp.full_like(alpha, _PRINTED_RESTART))
-        memory, segment = _find_segment(memory, restarts, least, state, turn, room)
+        memory, segment = _find_segment(memory, restarts, least, state, turn, slacks)
         measures = ~has_measured & ~is_probe & (turn.here.value < self.mukai)
         step = jnp.where(measures, _MUKAI_STEP, jnp.where(has_measured, estimate, 1))
         return state._replace(
@@ -205,7 +205,7 @@ def _find_segment(
     shortest: Array,
     state: FeasibleState,
     turn: Turn,
-    room: Room,
+    slacks: Slacks,
 ) -> tuple[Conjugacy, Segment]:
     """Steps 1 and 2: project, and restart if conjugacy leaves no step worth taking."""
     x, alpha = turn.here.x, memory.alpha
@@ -215,7 +215,7 @@ def _find_segment(
 
     def attempt(carry: tuple[Conjugacy, Segment, Array]) -> tuple[Conjugacy, Segment, Array]:
         memory = carry[0]
-        conjugate = room.with_planes(memory.normals, x)
+        conjugate = slacks.with_planes(memory.normals, x)
         basis, segment = Segment.find(memory.basis, conjugate, turn, alpha * turn.here.grad)
         is_useful = (segment.slope < 0) & (norm(segment.coordinates) > shortest)
         again = ~is_useful & (memory.count > 0)

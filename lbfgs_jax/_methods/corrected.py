@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._checks import check_choice, check_memory, check_share
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation.line_search import EitherWolfeMethod
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.vectors import dot, epsilon, safe_divide
@@ -63,7 +63,7 @@ class Corrected(EitherWolfeMethod):
         check_choice("scaling", self.scaling, ("scalar", "diagonal"))
         check_share("max_deviation", self.max_deviation)
 
-    def empty_memory(self, x: Array, region: Region) -> CorrectedPairs:
+    def empty_memory(self, x: Array, region: FeasibleSet) -> CorrectedPairs:
         pairs = Pairs.empty(self.memory, x)
         if self.scaling == "diagonal":
             pairs = pairs._replace(scale=jnp.ones_like(x))

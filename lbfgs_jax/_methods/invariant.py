@@ -24,7 +24,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lbfgs_jax._checks import check_choice, check_memory, check_share
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation.line_search import EitherWolfeMethod
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.vectors import dot, safe_divide
@@ -86,7 +86,7 @@ class Invariant(EitherWolfeMethod):
             if self.correction != "q":
                 raise ValueError("`correction_broyden` needs `correction='q'`.")
 
-    def empty_memory(self, x: Array, region: Region) -> InvariantFactor:
+    def empty_memory(self, x: Array, region: FeasibleSet) -> InvariantFactor:
         return self._identity(x, jnp.ones((), x.dtype))
 
     def clear(self, memory: InvariantFactor, scale: Array) -> InvariantFactor:

@@ -13,7 +13,7 @@ from typing import ClassVar
 from jax import Array
 
 from lbfgs_jax._checks import check_choice, check_memory
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation.line_search import EitherWolfeMethod
 from lbfgs_jax._matrices.pair import Pair
 from lbfgs_jax._matrices.pairs import Pairs
@@ -41,7 +41,7 @@ class LBFGS(EitherWolfeMethod):
             object.__setattr__(self, "form", "two_loop")
         check_choice("form", self.form, ("compact", "two_loop"))
 
-    def empty_memory(self, x: Array, region: Region) -> Pairs:
+    def empty_memory(self, x: Array, region: FeasibleSet) -> Pairs:
         return Pairs.empty(self.memory, x, compact=self.form == "compact")
 
     def clear(self, memory: Pairs, scale: Array) -> Pairs:

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._checks import check_memory
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation.box_search import GROWTH, BoxSearchMethod, aim, longest_step
 from lbfgs_jax._globalisation.protocol import Point
 from lbfgs_jax._linalg import ring
@@ -58,14 +58,14 @@ class LBFGSB(BoxSearchMethod):
     def __post_init__(self) -> None:
         check_memory(self.memory, rows=2)
 
-    def empty_memory(self, x: Array, region: Region) -> BoxMemory:
+    def empty_memory(self, x: Array, region: FeasibleSet) -> BoxMemory:
         rows = 2 * self.memory
         products = Products.empty(rows, x) if x.size > rows else None
         ones = jnp.ones(self.memory, x.dtype)
         return BoxMemory(ring.empty(rows, x), ones, ones[0], jnp.int32(0), products)
 
     def clear(self, memory: BoxMemory, scale: Array) -> BoxMemory:
-        empty = self.empty_memory(memory.basis[0], Region())
+        empty = self.empty_memory(memory.basis[0], FeasibleSet())
         return empty._replace(scales=scale * empty.scales, scale=scale)
 
     def can_learn_from(self, memory: BoxMemory, pair: Pair) -> Array:
@@ -100,7 +100,7 @@ class LBFGSB(BoxSearchMethod):
         return _solve(memory, _model(memory), every, memory.scale * vector)[1]
 
     def direction(
-        self, memory: BoxMemory, here: Point, region: Region
+        self, memory: BoxMemory, here: Point, region: FeasibleSet
     ) -> tuple[BoxMemory, Array, Any]:
         if not region.has_bounds:
             return super().direction(memory, here, region)

@@ -18,7 +18,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation.interpolation import denoise
 from lbfgs_jax._globalisation.protocol import Method, Point, Turn, Verdict
 from lbfgs_jax._linalg.roots import Conjugates, Root
@@ -52,7 +52,7 @@ class LevenbergMarquardt(Method):
     resolution: float  # machine epsilon of the coarsest of x and the residuals
     has_scale: bool = False  # the caller's `x_scale` measures lengths, in place of the columns
 
-    def init(self, x: Array, region: Region) -> Marquardt:
+    def init(self, x: Array, region: FeasibleSet) -> Marquardt:
         zero, zeros, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.asarray(False)
         square = jnp.zeros((x.size, x.size), x.dtype)
         root = Root(square, zeros, Conjugates(square, zeros))
@@ -64,7 +64,7 @@ class LevenbergMarquardt(Method):
         is_spent = (state.rejected >= _MOST_REJECTED) | ~(state.predicted > 0)
         return Verdict(accepted, accepted, ~accepted & is_spent)
 
-    def propose(self, state: Marquardt, turn: Turn, region: Region) -> tuple[Marquardt, Array]:
+    def propose(self, state: Marquardt, turn: Turn, region: FeasibleSet) -> tuple[Marquardt, Array]:
         (x, value, grad), is_start = turn.here, turn.anchor & turn.forget
         assert turn.trial.root is not None
         root = select(turn.verdict.moved | is_start, turn.trial.root, state.root)
@@ -83,7 +83,7 @@ class LevenbergMarquardt(Method):
         box = None
         if region.has_bounds:
             below, above = (jnp.where(scales > 0, (side - x) / scales, 0) for side in region[:2])
-            box = below, above, ~region.is_held(x, grad)
+            box = below, above, ~region.is_binding(x, grad)
         step, is_undamped = damped_step.solve(
             root, slopes, weights, safe_divide(radius, size), box, self.resolution**0.75
         )

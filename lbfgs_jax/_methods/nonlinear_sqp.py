@@ -31,7 +31,7 @@ from lbfgs_jax._constraints.linearised import (
     shorten_to_fit,
 )
 from lbfgs_jax._constraints.metric import Metric
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation import arc
 from lbfgs_jax._globalisation.arc import Arc, Merit
 from lbfgs_jax._globalisation.protocol import Method, Point, Turn, Verdict
@@ -87,7 +87,7 @@ class NonlinearSQP(Method):
     count: int  # of nonlinear constraints
     resolution: float
 
-    def init(self, x: Array, region: Region) -> SQPState:
+    def init(self, x: Array, region: FeasibleSet) -> SQPState:
         rows = self.count + (len(region.rows) if region.has_rows else 0)
         feasibility.check_size(self.name, x, rows)
         zeros, each = jnp.zeros_like(x), jnp.zeros(self.count, x.dtype)
@@ -107,7 +107,7 @@ class NonlinearSQP(Method):
         accepted &= state.phase.restorations <= _MOST_RESTORATIONS
         return Verdict(accepted, accepted, ~accepted & arc.is_spent(state.arc))
 
-    def propose(self, state: SQPState, turn: Turn, region: Region) -> tuple[SQPState, Array]:
+    def propose(self, state: SQPState, turn: Turn, region: FeasibleSet) -> tuple[SQPState, Array]:
         found = self._review(state, turn.before, turn.trial)
 
         def same_search(state: SQPState) -> SQPState:
@@ -133,13 +133,13 @@ class NonlinearSQP(Method):
     def inverse_hessian(self, state: SQPState, vector: Array) -> Array:
         return _expand(state, dot(state.metric.basis.factor, vector))
 
-    def optimality(self, state: SQPState, here: Point, region: Region, factor: Any) -> Array:
+    def optimality(self, state: SQPState, here: Point, region: FeasibleSet, factor: Any) -> Array:
         constraints = state.constraints._replace(jacobian=state.constraints.jacobian / factor)
         tangents = linearise(region, here.x, constraints)
         error = kkt_error(here.x, here.grad, tangents, state.multipliers)
         return jnp.where(state.phase.is_solved > state.phase.is_restoring, error, jnp.inf)
 
-    def multipliers(self, state: SQPState, here: Point, region: Region) -> Multipliers:
+    def multipliers(self, state: SQPState, here: Point, region: FeasibleSet) -> Multipliers:
         tangents = linearise(region, here.x, state.constraints)
         slopes = lagrangian_gradient(here.grad, tangents, state.multipliers)
         return Multipliers(region.box_multipliers(here.x, slopes), state.multipliers)
@@ -191,7 +191,7 @@ class NonlinearSQP(Method):
         metric = select(moved, updated, state.metric)
         return state._replace(constraints=constraints, metric=metric, phase=_enter(phase, restores))
 
-    def _attempt(self, state: SQPState, point: Point, region: Region) -> SQPState:
+    def _attempt(self, state: SQPState, point: Point, region: FeasibleSet) -> SQPState:
         """Find a step, and either take it up or change course for another attempt."""
         is_stale = state.phase.is_stale > 0
         state = lax.cond(is_stale, lambda s: _refresh(s, point, region), lambda s: s, state)
@@ -274,8 +274,10 @@ def _aim(state: SQPState, point: Any, constraints: ConstraintValues) -> Point:
 def _expand(state: SQPState, coordinates: Array) -> Array:
     """The move that has these coordinates. A variable that a bound holds stays exactly still."""
     basis, size = state.metric.basis, coordinates.size
-    is_held = jnp.any(basis.held[:, None] & (basis.constraint[:, None] == jnp.arange(size)), axis=0)
-    return jnp.where(is_held, 0, dot(coordinates, basis.factor))
+    is_working = jnp.any(
+        basis.active[:, None] & (basis.constraint[:, None] == jnp.arange(size)), axis=0
+    )
+    return jnp.where(is_working, 0, dot(coordinates, basis.factor))
 
 
 def _enter(phase: Phase, restores: Array) -> Phase:
@@ -287,13 +289,13 @@ def _enter(phase: Phase, restores: Array) -> Phase:
     return select(restores != (phase.is_restoring > 0), new, phase)
 
 
-def _refresh(state: SQPState, point: Point, region: Region) -> SQPState:
+def _refresh(state: SQPState, point: Point, region: FeasibleSet) -> SQPState:
     """Begin with a new metric, whose first step has about length 1."""
     x, constraints, phase = point.x, state.constraints, state.phase
     spans = jnp.maximum(jnp.sum(jnp.abs(constraints.jacobian), 1), jnp.abs(constraints.excess()))
     state = state._replace(weights=safe_divide(1.0, spans))
     here = _aim(state, point, constraints)
-    slope = norm(jnp.where(region.has_bounds and region.is_held(x, here.grad), 0, here.grad))
+    slope = norm(jnp.where(region.has_bounds and region.is_binding(x, here.grad), 0, here.grad))
     scale = safe_divide(1.0, slope, safe_divide(1.0, jnp.abs(here.value), 1.0))
     scale *= jnp.where(phase.is_restoring > 0, jnp.minimum(2 * here.value * scale, 1), 1)
     roots = jnp.sqrt(scale * (1 + _UNEVEN * scatter(x.size, 0, x.dtype)))

@@ -26,7 +26,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._checks import check_choice, check_count, check_flag, check_memory, check_share
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation.line_search import EitherWolfeMethod
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.cholesky import diagonal, inverse_factor
@@ -92,7 +92,7 @@ class Projective(EitherWolfeMethod):
         if self.projection_mix is not None:
             check_share("projection_mix", self.projection_mix)
 
-    def empty_memory(self, x: Array, region: Region) -> Factors:
+    def empty_memory(self, x: Array, region: FeasibleSet) -> Factors:
         added, removed = (ring.empty(m or self.memory, x) for m in (None, self.removed_memory))
         square = lambda rows: jnp.zeros((len(rows), len(rows)), x.dtype)
         origins = square(removed) if self.variant == "inverse" else None

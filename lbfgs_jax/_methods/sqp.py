@@ -23,7 +23,7 @@ from jax import Array
 
 from lbfgs_jax._constraints.basis import euclidean_basis, stretch
 from lbfgs_jax._constraints.metric import Metric
-from lbfgs_jax._constraints.room import Room
+from lbfgs_jax._constraints.slacks import Slacks
 from lbfgs_jax._globalisation import armijo
 from lbfgs_jax._globalisation.feasible import FeasibleMethod, FeasibleState, Segment
 from lbfgs_jax._globalisation.protocol import Turn
@@ -41,13 +41,13 @@ class SQP(FeasibleMethod):
     def empty_memory(self, x: Array) -> Metric:
         return Metric.guess(euclidean_basis(x))
 
-    def begin_search(self, state: FeasibleState, turn: Turn, room: Room) -> FeasibleState:
+    def begin_search(self, state: FeasibleState, turn: Turn, slacks: Slacks) -> FeasibleState:
         step, change = state.search.step, turn.here.grad - turn.before.grad
         updated = state.memory.updated(step * state.segment.coordinates, change, step == 1)
         metric = select(turn.verdict.moved, updated, state.memory)
         plain = stretch(state.stationarity.basis, jnp.sqrt(turn.scale))
         metric = select(turn.forget, Metric.guess(plain), metric)
-        basis, segment = Segment.find(metric.basis, room, turn, turn.here.grad, turn.begins)
+        basis, segment = Segment.find(metric.basis, slacks, turn, turn.here.grad, turn.begins)
         return state._replace(
             memory=metric._replace(basis=basis._replace(stale=segment.meets)),
             segment=segment,

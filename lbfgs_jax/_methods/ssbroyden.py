@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._checks import check_choice, check_dense
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation import wolfe
 from lbfgs_jax._globalisation.line_search import Lesson, LineSearchMethod, LineSearchState
 from lbfgs_jax._globalisation.protocol import Turn
@@ -55,7 +55,7 @@ class SSBroyden(LineSearchMethod):
     def __post_init__(self) -> None:
         check_choice("variant", self.variant, ("broyden", "bfgs"))
 
-    def empty_memory(self, x: Array, region: Region) -> Memory:
+    def empty_memory(self, x: Array, region: FeasibleSet) -> Memory:
         check_dense(self.name, x.size, int((_MOST_BYTES / x.dtype.itemsize) ** 0.5))
         zeros = jnp.zeros_like(x)
         return Memory(Factor.identity(x), Image(zeros, zeros))
@@ -89,7 +89,7 @@ class SSBroyden(LineSearchMethod):
         return Memory(factor.changed(change), after), after.whole
 
     def propose(
-        self, state: LineSearchState, turn: Turn, region: Region
+        self, state: LineSearchState, turn: Turn, region: FeasibleSet
     ) -> tuple[LineSearchState, Array]:
         pair, here = self.measure(turn, state.search.step), turn.here
         lesson = Lesson(pair, turn.verdict.moved & pair.is_usable(), turn.forget, turn.scale)

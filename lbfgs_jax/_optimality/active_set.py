@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from lbfgs_jax._constraints.balance import shared_sizes, unit_rows
-from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._constraints.room import noise_level
+from lbfgs_jax._constraints.region import FeasibleSet
+from lbfgs_jax._constraints.slacks import noise_level
 from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs
 from lbfgs_jax._optimality.elimination import Elimination, eliminate
 from lbfgs_jax._tracing import select
@@ -23,7 +23,7 @@ class Solution(NamedTuple):
     x: Array
     grad: Array
     data: Any
-    region: Region
+    region: FeasibleSet
     bound_multipliers: Any
     row_multipliers: Any
 

@@ -246,7 +246,7 @@ def _step(model: DenseModel, point: Evaluation, setting: Setting, aim: Aim | Non
     metric = euclidean_basis(x)._replace(factor=basis.rows / model.lengths)
     step = find_step(metric, scaling.of_region(region), scaling.of_x(x), slopes, tangents)
     found = ConjugateBasis(
-        step.basis.factor * model.lengths, ~step.basis.held, step.is_active, basis.roots
+        step.basis.factor * model.lengths, ~step.basis.active, step.is_active, basis.roots
     )
     # The programme mixes stiff rows with flat ones, so the old ones stay if they still serve.
     # It holds no equality that the step meets by itself.

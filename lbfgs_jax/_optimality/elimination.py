@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lbfgs_jax._constraints.room import noise_level, rounding_level
+from lbfgs_jax._constraints.slacks import noise_level, rounding_level
 from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._tracing import select
 

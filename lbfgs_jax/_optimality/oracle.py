@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._constraints.linearised import shorten_to_fit
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._linalg.platform import either_form
 from lbfgs_jax._linalg.vectors import all_finite, dot, max_abs, safe_divide
 from lbfgs_jax._problem import jaxprs
@@ -31,7 +31,7 @@ _HEADROOM = 1e3
 class Setting:
     """What is known of a problem without evaluating it."""
 
-    region: Region
+    region: FeasibleSet
     start: Array
     lengths: Any  # a guess at each variable's size, which serves where it starts at zero
     eps: float = dataclasses.field(metadata={"static": True})  # of x and of the value
@@ -127,7 +127,7 @@ class Oracle:
 
 @functools.partial(jax.jit, static_argnums=4)
 def _straddle(
-    region: Region, x: Array, spacing: Array, vector: Array, is_one_sided: bool
+    region: FeasibleSet, x: Array, spacing: Array, vector: Array, is_one_sided: bool
 ) -> tuple[Any, Array]:
     """Two feasible points around `x`, and the multiple of `vector` between them."""
     if region.has_bounds:
@@ -190,10 +190,10 @@ def find_differentiable_gradient(objective: Objective, data: Any, x: Array, is_q
     return gradient
 
 
-def screen(point: Evaluation, region: Region, typical: Any = 0.0) -> tuple[Evaluation, Array]:
+def screen(point: Evaluation, region: FeasibleSet, typical: Any = 0.0) -> tuple[Evaluation, Array]:
     """The point as it is safe to compute with, and whether it is finite.
 
-    If not, its value is +inf and its derivatives are zero. `typical` is that of `Region.tame`.
+    If not, its value is +inf and its derivatives are zero. `typical` is that of `FeasibleSet.tame`.
     """
     grad, constraints = region.tame(point.x, point.grad, typical), point.constraints
     finite = jnp.isfinite(point.value) & all_finite(grad, point.x)

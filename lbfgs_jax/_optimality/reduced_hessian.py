@@ -75,11 +75,13 @@ class ConjugateBasis(NamedTuple):
             sizes = setting.sizes(x)  # but what a row leaves of a zero is no size
             is_known = sizes > setting.eps**0.5 * lengths
             lengths = balanced_scales(region.rows, jnp.where(is_known, sizes, 0))
-            held = find_face(at, ~is_free, lengths).elimination
-            is_held = jnp.any(held.mixes != 0, axis=0)
-            is_held = is_held if region.has_bounds else jnp.concatenate([is_active, is_held])
-            is_active = is_held | jnp.pad(is_active, (0, len(region.rows)))
-            directions = jnp.where(is_free[:, None], held.directions, 0)
+            working = find_face(at, ~is_free, lengths).elimination
+            is_working = jnp.any(working.mixes != 0, axis=0)
+            is_working = (
+                is_working if region.has_bounds else jnp.concatenate([is_active, is_working])
+            )
+            is_active = is_working | jnp.pad(is_active, (0, len(region.rows)))
+            directions = jnp.where(is_free[:, None], working.directions, 0)
             is_free &= diagonal(directions) != 0
             rows = jnp.where(is_free[:, None], directions.T, rows)
         return ConjugateBasis(rows * lengths, is_free, is_active, 0 * lengths)

@@ -95,7 +95,7 @@ def _wall_off(sample: Sample, origin: Evaluation, request: Request) -> Sample:
         sample.change < -sample.noise, ~sample.is_reached, ~_is_near(sample.point, origin)
     )
     is_off &= request.is_probe & (sample.change <= sample.noise)
-    change, on_line = select(is_off, (jnp.inf, jnp.inf), (sample.change, sample.on_line))
+    change, on_line = (jnp.where(is_off, jnp.inf, a) for a in (sample.change, sample.on_line))
     return sample._replace(change=change, on_line=on_line)
 
 

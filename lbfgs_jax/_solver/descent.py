@@ -13,7 +13,7 @@ from jax import Array
 from lbfgs_jax._constraints.first_scaling import guess_lengths
 from lbfgs_jax._constraints.linearised import linearise
 from lbfgs_jax._constraints.narrowing import inset
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._constraints.scaling import UNSCALED, Scaling
 from lbfgs_jax._linalg.loops import rarely
 from lbfgs_jax._linalg.vectors import scatter
@@ -45,7 +45,7 @@ def begin(
     machine: Machine,
     x0: Array,
     x_scale: Any,
-    region: Region,
+    region: FeasibleSet,
     tolerances: Tolerances,
     nearest: Any = None,
 ) -> Run:
@@ -67,7 +67,11 @@ def _guesses(machine: Machine) -> bool:
 
 
 def tick(
-    machine: Machine, run: Run, evaluation: Evaluation, region: Region, tolerances: Tolerances
+    machine: Machine,
+    run: Run,
+    evaluation: Evaluation,
+    region: FeasibleSet,
+    tolerances: Tolerances,
 ) -> Run:
     """Take in the evaluation at the trial."""
     old, constraints = run.state, evaluation.constraints
@@ -85,7 +89,7 @@ def tick(
     has_limits = region.has_bounds or region.has_rows
     retries = events.starts_nonfinite & (has_limits | jnp.isfinite(evaluation.value))
     if constraints is not None:
-        is_sound = Region(constraints.lower, constraints.upper).is_well_formed()
+        is_sound = FeasibleSet(constraints.lower, constraints.upper).is_well_formed()
         retries = is_sound & (retries | (events.gives_up & (status == Status.INFEASIBLE)))
         status = jnp.where(is_sound, status, jnp.int32(Status.INFEASIBLE))
     retries &= (run.retries < len(_INSETS)) & (new.evaluations < tolerances.max_evaluations)
@@ -97,14 +101,18 @@ def tick(
 
 
 def _rescale(
-    machine: Machine, run: Run, evaluation: Evaluation, region: Region, tolerances: Tolerances
+    machine: Machine,
+    run: Run,
+    evaluation: Evaluation,
+    region: FeasibleSet,
+    tolerances: Tolerances,
 ) -> Scaling:
     """At a start, whose slopes show more than its size. A caller's `gtol` keeps their units."""
     if run.scaling.is_given or not _guesses(machine):
         return run.scaling
     is_nonlinear = evaluation.constraints is not None
 
-    def guess(_: Array, read: tuple[Evaluation, Region]) -> Array:
+    def guess(_: Array, read: tuple[Evaluation, FeasibleSet]) -> Array:
         start, region = read
         region = linearise(region, start.x, start.constraints)
         return guess_lengths(start.x, region, start.grad, is_nonlinear)
@@ -114,10 +122,10 @@ def _rescale(
     return Scaling(rarely(is_due, guess, run.scaling.lengths, read, is_cheap=True))
 
 
-def _retry(machine: Machine, run: Run, region: Region, is_due: Array) -> Run:
+def _retry(machine: Machine, run: Run, region: FeasibleSet, is_due: Array) -> Run:
     """Start again from a point that is shaken, and moved off the limits."""
 
-    def move(_: Array, read: tuple[Array, Array, Region, Scaling]) -> Array:
+    def move(_: Array, read: tuple[Array, Array, FeasibleSet, Scaling]) -> Array:
         x, retries, region, scaling = read
         share = jnp.asarray(_INSETS, x.dtype)[jnp.minimum(retries, len(_INSETS) - 1)]
         sizes = jnp.where(x != 0, jnp.abs(x), scaling.factor)
@@ -135,7 +143,7 @@ def _retry(machine: Machine, run: Run, region: Region, is_due: Array) -> Run:
     return run._replace(state=state, retries=run.retries + is_due)
 
 
-def finish(machine: Machine, run: Run, region: Region, tolerances: Tolerances) -> Iterate:
+def finish(machine: Machine, run: Run, region: FeasibleSet, tolerances: Tolerances) -> Iterate:
     """A run that has come to rest is left `RUNNING`, if the next stage is to judge it."""
     state, status = run.state, run.state.status
     kept = (getattr(state.method, name, None) for name in ("root", "constraints"))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._linalg.vectors import dot, max_abs
 from lbfgs_jax._result import Multipliers, Status
 from lbfgs_jax._solver import stall
@@ -25,7 +25,7 @@ _PROJECTION_ROUNDING = 100
 def conclude(
     state: State,
     events: Events,
-    region: Region,
+    region: FeasibleSet,
     tolerances: Tolerances,
     resolution: float,
     multipliers: Callable[[], Multipliers],
@@ -44,8 +44,8 @@ def conclude(
     at_precision_limit = events.gives_up & (finding == stall.MINIMISER)
     if region.has_rows or is_nonlinear:
         # A bound holds its entry back exactly, so that entry brings no rounding.
-        held = region.has_bounds and region.is_held(here.x, here.grad)
-        rounding = _PROJECTION_ROUNDING * resolution * max_abs(jnp.where(held, 0, here.grad))
+        binding = region.has_bounds and region.is_binding(here.x, here.grad)
+        rounding = _PROJECTION_ROUNDING * resolution * max_abs(jnp.where(binding, 0, here.grad))
         at_precision_limit |= events.gives_up & (state.optimality <= rounding)
     converged = state.optimality <= tolerances.gtol
 
@@ -84,7 +84,7 @@ def first_that_holds(*endings: tuple[Array, Any]) -> Array:
     return status
 
 
-def _is_running_away(state: State, size: Array, region: Region, multipliers: Any) -> Array:
+def _is_running_away(state: State, size: Array, region: FeasibleSet, multipliers: Any) -> Array:
     """Whether a small gradient is only the far tail of an endless descent, as in -log(x)."""
     start_value, start_size = state.origin
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lbfgs_jax._constraints.linearised import kkt_error, linearise
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._linalg.vectors import norm
 from lbfgs_jax._optimality.oracle import Oracle
 from lbfgs_jax._problem.evaluation import Evaluation
@@ -71,7 +71,7 @@ class Iterate(NamedTuple):
         return jnp.minimum(left, self.evaluations_left(oracle, tolerances) // oracle.product_cost)
 
     @jax.jit
-    def moved_to(self, point: Evaluation, multipliers: Any, region: Region) -> "Iterate":
+    def moved_to(self, point: Evaluation, multipliers: Any, region: FeasibleSet) -> "Iterate":
         """One more iteration, unless `point` is where it already stands."""
         length = norm(point.x - self.here.x)
         optimality = find_optimality(point, multipliers, region)
@@ -85,7 +85,7 @@ class Iterate(NamedTuple):
         )
 
 
-def find_optimality(point: Evaluation, multipliers: Any, region: Region) -> Array:
+def find_optimality(point: Evaluation, multipliers: Any, region: FeasibleSet) -> Array:
     tangents = linearise(region, point.x, point.constraints)
     return kkt_error(point.x, point.grad, tangents, multipliers)
 

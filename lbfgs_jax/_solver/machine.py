@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._constraints.feasibility import nearest_point
-from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._constraints.room import Room
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._constraints.scaling import UNSCALED, Scaling
+from lbfgs_jax._constraints.slacks import Slacks
 from lbfgs_jax._globalisation.protocol import Method, Point, Turn, Verdict
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.scalars import decided
@@ -43,7 +43,7 @@ class Machine:
         return dataclasses.replace(self, method=method, resolution=resolution)
 
     def init(
-        self, x0: Array, region: Region, scaling: Scaling = UNSCALED, nearest: Any = None
+        self, x0: Array, region: FeasibleSet, scaling: Scaling = UNSCALED, nearest: Any = None
     ) -> State:
         """`nearest` is what `nearest_feasible` would give, if that is known."""
         # A NaN in the state would stop a caller who has set `jax_debug_nans`.
@@ -69,12 +69,12 @@ class Machine:
             state, x0, region, *(nearest or self.nearest_feasible(x0, region, scaling))
         )
 
-    def anchor(self, state: State, x: Array, region: Region) -> State:
+    def anchor(self, state: State, x: Array, region: FeasibleSet) -> State:
         """Start again from `x`, perhaps on another objective, keeping the curvature memory."""
         return self._anchor_at(state, x, region, *self.nearest_feasible(x, region, UNSCALED))
 
     def _anchor_at(
-        self, state: State, x: Array, region: Region, nearest: Array, exists: Array
+        self, state: State, x: Array, region: FeasibleSet, nearest: Array, exists: Array
     ) -> State:
         finite = jnp.all(jnp.isfinite(x))
         feasible = region.is_well_formed() & (exists | ~finite)
@@ -89,23 +89,37 @@ class Machine:
             watch=stall.start(state.optimality),
         )
 
-    def nearest_feasible(self, x: Array, region: Region, scaling: Scaling) -> tuple[Array, Array]:
+    def nearest_feasible(
+        self, x: Array, region: FeasibleSet, scaling: Scaling
+    ) -> tuple[Array, Array]:
         """The feasible point that is nearest to `x` in `scaling`, and whether there is one."""
         exists = jnp.asarray(True)
         if region.has_rows:
-            nearest, exists = nearest_point(scaling.of_x(x), Room.of(scaling.of_region(region), x))
+            nearest, exists = nearest_point(
+                scaling.of_x(x), Slacks.of(scaling.of_region(region), x)
+            )
             x = scaling.to_x(nearest, x, region)
         return region.clip(self.layout.round(x)), exists
 
     def tell(
-        self, state: State, value: Array, grad: Array, region: Region, tolerances: Tolerances
+        self,
+        state: State,
+        value: Array,
+        grad: Array,
+        region: FeasibleSet,
+        tolerances: Tolerances,
     ) -> State:
         """`tick`, except that a run that has ended stays as it is."""
         tick = lambda state: self.tick(state, value, grad, region, tolerances)[0]
         return lax.cond(state.running, tick, lambda state: state, state)
 
     def tick(
-        self, state: State, value: Array, grad: Array, region: Region, tolerances: Tolerances
+        self,
+        state: State,
+        value: Array,
+        grad: Array,
+        region: FeasibleSet,
+        tolerances: Tolerances,
     ) -> tuple[State, Array]:
         """Take in the evaluation at `state.trial`. Also returns whether the iterate moved there.
 
@@ -126,7 +140,7 @@ class Machine:
         self,
         state: State,
         evaluation: Evaluation,
-        region: Region,
+        region: FeasibleSet,
         afresh: Array,
         scaling: Scaling = UNSCALED,
     ) -> tuple[State, Events]:
@@ -134,13 +148,13 @@ class Machine:
 
         `afresh` marks an anchor at which the method has no memory worth keeping.
         """
-        before, room, begins = (
+        before, scaled, begins = (
             scaling.of_point(state.here),
             scaling.of_region(region),
             state.is_anchor,
         )
         typical = max_abs(before.grad) if region.has_bounds else 0.0
-        trial, finite = screen(scaling.of_point(evaluation), room, typical)
+        trial, finite = screen(scaling.of_point(evaluation), scaled, typical)
         _, value, grad = evaluation[:3]
         if region.has_bounds:
             grad = jnp.where(jnp.isfinite(grad) | ~finite, grad, trial.grad / scaling.factor)
@@ -155,16 +169,16 @@ class Machine:
         restarts, gives_up = stall.react(watch, verdict, iterations)
 
         now, forget = scaling.of_point(here), afresh | restarts
-        restart_scale = lambda: self._restart_scale(now, afresh, state, room)
+        restart_scale = lambda: self._restart_scale(now, afresh, state, scaled)
         scale = lax.cond(forget, restart_scale, lambda: jnp.ones_like(value))
         turn = Turn(before, trial, now, verdict, noise, begins, forget, scale)
-        method_state, proposal = self.method.propose(state.method, turn, room)
+        method_state, proposal = self.method.propose(state.method, turn, scaled)
 
         starts_nonfinite = begins & ~finite
         optimality = self.method.optimality(method_state, here, region, scaling.factor)
         steepness = optimality = jnp.where(starts_nonfinite, jnp.nan, optimality)
         if scaling.lengths is not None:
-            steepness = self.method.optimality(method_state, now, room, 1)
+            steepness = self.method.optimality(method_state, now, scaled, 1)
         fell = self.method.is_descending(method_state)
         fell = now.value < watch.best_value - noise if fell is None else fell
         new = dataclasses.replace(
@@ -184,7 +198,7 @@ class Machine:
         self,
         state: State,
         events: Events,
-        region: Region,
+        region: FeasibleSet,
         tolerances: Tolerances,
         scaling: Scaling = UNSCALED,
     ) -> State:
@@ -195,10 +209,10 @@ class Machine:
             state, events, region, tolerances, self.resolution, multipliers, nonlinear
         )
 
-    def multipliers(self, state: State, region: Region, scaling: Scaling) -> Multipliers:
+    def multipliers(self, state: State, region: FeasibleSet, scaling: Scaling) -> Multipliers:
         """The flat multipliers at the iterate."""
-        here, room = scaling.of_point(state.here), scaling.of_region(region)
-        bounds, rows = self.method.multipliers(state.method, here, room)
+        here, scaled = scaling.of_point(state.here), scaling.of_region(region)
+        bounds, rows = self.method.multipliers(state.method, here, scaled)
         return Multipliers(bounds / scaling.factor, rows)
 
     def _judge(
@@ -216,7 +230,9 @@ class Machine:
         moved, failed = counts & finite & judged.moved, ~begins & (judged.failed | ~counts)
         return Verdict(*decided(moved, counts & judged.finished, failed))
 
-    def _restart_scale(self, here: Point, afresh: Array, state: State, region: Region) -> Array:
+    def _restart_scale(
+        self, here: Point, afresh: Array, state: State, region: FeasibleSet
+    ) -> Array:
         """The multiple of the gradient that makes a first step of length 1, or a probe."""
         probe = stall.probe_length(here.x, self.resolution)
         length = jnp.where(afresh, jnp.maximum(probe, 1), probe)  # it must not round to nothing
@@ -226,8 +242,8 @@ class Machine:
             projected = self.method.optimality(state.method, here, region, 1)
             slope = jnp.where(afresh, slope, jnp.maximum(projected, self.resolution * slope))
         elif region.has_bounds:
-            held = region.is_held(here.x, here.grad, 4 * self.resolution * jnp.abs(here.x))
-            slope = norm(jnp.where(held, 0, here.grad))
+            binding = region.is_binding(here.x, here.grad, 4 * self.resolution * jnp.abs(here.x))
+            slope = norm(jnp.where(binding, 0, here.grad))
         return safe_divide(length, slope, 1.0)
 
 

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 
 from lbfgs_jax._constraints.linearised import lagrangian_gradient, linearise
 from lbfgs_jax._constraints.multipliers import settle
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._result import Multipliers, Result
 from lbfgs_jax._solver.iterate import Iterate
 from lbfgs_jax._solver.tolerances import Tolerances
 
 
-def report(layout: Layout, iterate: Iterate, region: Region, tolerances: Tolerances) -> Result:
+def report(layout: Layout, iterate: Iterate, region: FeasibleSet, tolerances: Tolerances) -> Result:
     (x, value, grad, aux, _, constraints), multipliers = iterate.here, None
     if region.has_bounds or iterate.multipliers is not None:
         slopes = lagrangian_gradient(grad, linearise(region, x, constraints), iterate.multipliers)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._constraints.limits import Limits
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._optimality.oracle import Oracle, Setting, find_differentiable_gradient, screen
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._problem.objective import Objective
@@ -171,7 +171,7 @@ class Plan:
         new = rescue.advance(self._oracle(problem, is_rescue=True), state, problem.tolerances)
         return new._replace(iterate=self._observe(state.iterate, new.iterate, problem))
 
-    def _read(self, problem: Problem) -> tuple[Array, Any, Region]:
+    def _read(self, problem: Problem) -> tuple[Array, Any, FeasibleSet]:
         layout = self.machine.layout
         x0 = layout.flatten(problem.x0)
         x_scale = None if problem.x_scale is None else flatten_x_scale(problem.x_scale, layout, x0)

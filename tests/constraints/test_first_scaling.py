@@ -7,9 +7,9 @@ import pytest
 
 from lbfgs_jax._constraints.first_scaling import guess_lengths
 from lbfgs_jax._constraints.linearised import kkt_error
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 
-guess = jax.jit(jax.vmap(lambda x, gradient: guess_lengths(x, Region(), gradient)))
+guess = jax.jit(jax.vmap(lambda x, gradient: guess_lengths(x, FeasibleSet(), gradient)))
 
 
 def test_units_that_differ_widely_are_undone():
@@ -26,7 +26,9 @@ def test_ordinary_starts_keep_one_length():
 
 
 def test_the_kkt_error_counts_slopes_and_unmet_rows():
-    region = Region(jnp.zeros(2), jnp.full(2, 9.0), jnp.ones((1, 2)), jnp.ones(1), jnp.full(1, 9.0))
+    region = FeasibleSet(
+        jnp.zeros(2), jnp.full(2, 9.0), jnp.ones((1, 2)), jnp.ones(1), jnp.full(1, 9.0)
+    )
     error = lambda x, gradient: kkt_error(
         jnp.array(x), jnp.array(gradient), region, jnp.array([-2.0])
     )

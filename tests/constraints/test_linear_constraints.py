@@ -9,7 +9,7 @@ import pytest
 import scipy.special
 
 import lbfgs_jax as lj
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from tests.constraints.test_projection import KINDS, ROWS, SIZE, assert_kkt, one_sided, polyhedron
 
 inf, ONES = np.inf, np.ones(SIZE)
@@ -22,7 +22,7 @@ def run(method, dtype, fun, x0, region, gtol=None):
 
     Fails if any evaluation lies outside the bounds, or outside the rows beyond rounding.
     """
-    region = Region(*(np.asarray(part, dtype) for part in region))
+    region = FeasibleSet(*(np.asarray(part, dtype) for part in region))
     solver = lj.Solver(
         method,
         bounds=lj.Bounds(*region[:2]),
@@ -51,7 +51,7 @@ def solve(request, dtype):
 def region_of(lower, upper, *rows):
     """Bounds, and rows given as (normal, lower, upper). Rows of zeros fill the common shape."""
     rows = [*rows, *[(0 * ONES, -inf, inf)] * (ROWS - len(rows))]
-    return Region(lower * ONES, upper * ONES, *map(np.array, zip(*rows)))
+    return FeasibleSet(lower * ONES, upper * ONES, *map(np.array, zip(*rows)))
 
 
 def simplex(lower=0.0):

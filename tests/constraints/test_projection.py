@@ -9,8 +9,8 @@ import scipy.optimize
 from lbfgs_jax._constraints.basis import euclidean_basis
 from lbfgs_jax._constraints.feasibility import nearest_point
 from lbfgs_jax._constraints.projection import project
-from lbfgs_jax._constraints.region import Region
-from lbfgs_jax._constraints.room import Room
+from lbfgs_jax._constraints.region import FeasibleSet
+from lbfgs_jax._constraints.slacks import Slacks
 from tests.support.objectives import random_hessian
 
 SIZE, ROWS = 8, 12
@@ -39,7 +39,7 @@ def polyhedron(rng, kind, dtype, size=SIZE, count=ROWS):
     gaps[:, rng.random(size + count) < (0.3 if kind in ("duplicate", "dependent") else 0.1)] = 0
     low, high = normals @ inside - gaps[0], normals @ inside + gaps[1]
     parts = low[:size], high[:size], rows, low[size:], high[size:]
-    return Region(*(part.astype(dtype) for part in parts))
+    return FeasibleSet(*(part.astype(dtype) for part in parts))
 
 
 def stacked(region):
@@ -82,14 +82,14 @@ def least_distance(region, factor, gradient):
 
 @jax.jit
 def solve(basis, region, gradient):
-    room = Room.of(region, gradient)
-    found = project(basis, room, gradient)
-    return found, room.per_constraint(found.basis, found.multipliers) / room.scales
+    slacks = Slacks.of(region, gradient)
+    found = project(basis, slacks, gradient)
+    return found, slacks.per_constraint(found.basis, found.multipliers) / slacks.scales
 
 
 @jax.jit
 def nearest(x, region):
-    return nearest_point(x, Room.of(region, x))
+    return nearest_point(x, Slacks.of(region, x))
 
 
 def metric(rng, dtype, size=SIZE):
@@ -130,7 +130,7 @@ def test_a_basis_keeps_its_metric_through_many_regions(dtype):
     for _ in range(200):
         shift = rng.normal(size=SIZE)
         shifts = shift, shift, 0, region.rows @ shift, region.rows @ shift
-        moved = Region(*((part + by).astype(dtype) for part, by in zip(region, shifts)))
+        moved = FeasibleSet(*((part + by).astype(dtype) for part, by in zip(region, shifts)))
         gradient = (30 * rng.normal(size=SIZE)).astype(dtype)
         found, multipliers = jax.device_get(solve(basis, moved, gradient))
         slope, basis = gradient + hessian @ found.step, found.basis
@@ -180,7 +180,7 @@ def test_a_huge_slope_against_a_bound_does_not_leak_into_the_step(dtype):
     rows, levels = np.zeros((ROWS, SIZE)), np.zeros(ROWS)
     rows[0], held = 1, np.arange(SIZE) < 3
     parts = np.where(held, 0, -np.inf), np.full(SIZE, np.inf), rows, levels, levels
-    region, (_, basis) = Region(*(part.astype(dtype) for part in parts)), metric(rng, dtype)
+    region, (_, basis) = FeasibleSet(*(part.astype(dtype) for part in parts)), metric(rng, dtype)
     slopes, steps = rng.normal(size=SIZE), []
     for steep in (1e2, 1e15):
         found, _ = solve(basis, region, np.where(held, steep, slopes).astype(dtype))
@@ -195,7 +195,7 @@ def test_a_narrow_contradiction_is_found(dtype):
     for sign in (1, -1):
         lower[0] = upper[0] = SIZE + sign * gap
         parts = np.zeros(SIZE), np.ones(SIZE), rows, lower, upper
-        region = Region(*(part.astype(dtype) for part in parts))
+        region = FeasibleSet(*(part.astype(dtype) for part in parts))
         assert nearest(np.zeros(SIZE, dtype), region)[1] == (sign < 0)
 
 

@@ -43,7 +43,7 @@ def check(program, jacobians, x, multipliers, close):
     np.testing.assert_allclose(x, program.solution, atol=close / 4)
     np.testing.assert_allclose(jacobians, programs.exact_jacobians(program), atol=close, rtol=close)
     np.testing.assert_allclose(multipliers @ program.normals, -program.slope, atol=10 * close)
-    np.testing.assert_array_equal(multipliers[~program.held], 0)
+    np.testing.assert_array_equal(multipliers[~program.active], 0)
     if programs.has_unique_multipliers(program):
         np.testing.assert_allclose(multipliers, program.multipliers, atol=30 * close)
 

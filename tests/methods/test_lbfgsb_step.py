@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation.protocol import Point
 from lbfgs_jax._matrices import box_models, cauchy
 from lbfgs_jax._matrices.pair import Pair
@@ -34,7 +34,7 @@ def find_cauchy(memory, grad, below, above):
 @jax.jit
 def find_step(memory, grad, below, above):
     here = Point(jnp.zeros_like(grad), jnp.zeros((), grad.dtype), grad)
-    return METHOD.direction(memory, here, Region(below, above))
+    return METHOD.direction(memory, here, FeasibleSet(below, above))
 
 
 def random_box(rng, size):
@@ -53,7 +53,9 @@ def histories(size, dtype, runs):
     """Yield a memory, its dense matrix and a box, as pairs arrive and the ring wraps."""
     for seed in range(runs):
         rng = np.random.default_rng(seed)
-        memory = METHOD.clear(METHOD.empty_memory(jnp.zeros(size, dtype), Region()), dtype(0.5))
+        memory = METHOD.clear(
+            METHOD.empty_memory(jnp.zeros(size, dtype), FeasibleSet()), dtype(0.5)
+        )
         matrix, pairs = 2 * np.eye(size), []
         spectrum, bends = 10 ** rng.uniform(-1, 1, size), rng.normal(size=(3, size))
         for _ in range(2 * MEMORY + 2):
@@ -101,7 +103,7 @@ def test_inverse_hessian_inverts_the_whole_matrix(size):
 
 def test_a_projection_that_ascends_gives_way_to_the_truncated_step():
     hessian = np.array([[1.0, -0.99], [-0.99, 1.0]])
-    memory = METHOD.empty_memory(jnp.zeros(2), Region())
+    memory = METHOD.empty_memory(jnp.zeros(2), FeasibleSet())
     for step in np.array([[1.0, 1.0], [1.0, -1.0]]):
         memory = learn(memory, step, hessian @ step)
     box = np.array([-1.0, 0.5]), np.full(2, -np.inf), np.array([2.0, np.inf])
@@ -112,7 +114,7 @@ def test_a_projection_that_ascends_gives_way_to_the_truncated_step():
 
 def test_dependent_steps_leave_the_compact_matrix_sound(dtype):
     size = 3 * MEMORY
-    memory = METHOD.empty_memory(jnp.zeros(size, dtype), Region())
+    memory = METHOD.empty_memory(jnp.zeros(size, dtype), FeasibleSet())
     along, across = np.eye(size, dtype=dtype)[:2]
     flat = np.finfo(dtype).eps ** 1.5
     for step, change in [(along, flat * along)] * (MEMORY - 1) + [(across, across)]:

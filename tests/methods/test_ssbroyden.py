@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import lbfgs_jax as lj
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._matrices import factor
 from lbfgs_jax._matrices.pair import Pair
 from tests.support.objectives import bowl, rosenbrock
@@ -36,7 +36,7 @@ def test_updates_are_the_papers(variant, large, monkeypatch):
     gradient = jax.jit(jax.grad(lambda x: bowl(x, 0.0)))
     update, dense = jax.jit(method.update), jax.jit(jax.vmap(method.apply, (None, 0)))
     x, H = 3 * rng.normal(size=7), 0.1 * np.eye(7)
-    memory = method.clear(method.empty_memory(jnp.asarray(x), Region()), jnp.asarray(0.1))
+    memory = method.clear(method.empty_memory(jnp.asarray(x), FeasibleSet()), jnp.asarray(0.1))
     for alpha in rng.uniform(0.3, 1.5, 14):
         g = np.asarray(gradient(x))
         s = -alpha * H @ g

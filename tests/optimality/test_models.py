@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._optimality.dense import DenseModel
 from lbfgs_jax._optimality.krylov import Krylov, Witness, equilibrate
 from lbfgs_jax._optimality.model import Terms
@@ -61,7 +61,7 @@ def test_a_curvature_that_is_not_positive_is_found(kind, least):
 def test_curvature_counts_only_along_the_active_constraints():
     fun, hessian, slope = quadratic([3, 2, 1, 1, -1.0])
     normal = np.linalg.eigh(hessian)[1][:, :1].T + 0.1
-    region = Region(None, None, jnp.asarray(normal), jnp.zeros(1), jnp.zeros(1))
+    region = FeasibleSet(None, None, jnp.asarray(normal), jnp.zeros(1), jnp.zeros(1))
     model, step, _ = examine(DenseModel, fun, np.zeros(5), region, jnp.ones(1))
     basis = scipy.linalg.null_space(normal)
     expected = -basis @ np.linalg.solve(basis.T @ hessian @ basis, basis.T @ slope)
@@ -73,7 +73,7 @@ def test_curvature_counts_only_along_the_active_constraints():
 def test_the_step_within_bounds_is_exact():
     fun, hessian, slope = quadratic(DEFINITE)
     box, root = (np.full(8, -0.3), np.full(8, 0.3)), np.linalg.cholesky(hessian)
-    step = examine(DenseModel, fun, np.zeros(8), Region(*map(jnp.asarray, box)))[1]
+    step = examine(DenseModel, fun, np.zeros(8), FeasibleSet(*map(jnp.asarray, box)))[1]
     expected = scipy.optimize.lsq_linear(root.T, -np.linalg.solve(root, slope), box, "bvls").x
     np.testing.assert_allclose(step.target, expected, atol=1e-10)
 

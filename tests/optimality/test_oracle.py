@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._optimality.dense import DenseModel
 from lbfgs_jax._optimality.model import Terms
 from lbfgs_jax._optimality.reduced_hessian import ConjugateBasis
@@ -17,7 +17,7 @@ from tests.support.oracles import make_oracle
 @pytest.mark.parametrize("is_one_sided", [False, True])
 def test_differences_stay_feasible_at_a_corner(is_one_sided):
     x, seen = jnp.array([0.0, 1.0, 0.5]), []
-    oracle = make_oracle(rosenbrock, x, Region(jnp.zeros(3), jnp.ones(3)), False, False)
+    oracle = make_oracle(rosenbrock, x, FeasibleSet(jnp.zeros(3), jnp.ones(3)), False, False)
     object.__setattr__(oracle, "evaluate", lambda x, own=oracle.evaluate: seen.append(x) or own(x))
     base = oracle.evaluate(x) if is_one_sided else None
     # From that corner the last vector leaves the box either way.

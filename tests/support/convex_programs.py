@@ -75,7 +75,7 @@ def make_program(seed, kind, size=6, has_rows=True):
 
 def exact_jacobians(program):
     """Of the solution by the slope, and by a shift of the whole feasible set."""
-    size, normals = len(program.slope), scipy.linalg.orth(program.normals[program.held].T).T
+    size, normals = len(program.slope), scipy.linalg.orth(program.normals[program.active].T).T
     count = len(normals)
     kkt = np.block([[program.hessian, normals.T], [normals, np.zeros((count, count))]])
     right_sides = scipy.linalg.block_diag(-np.eye(size), normals)
@@ -83,7 +83,7 @@ def exact_jacobians(program):
 
 
 def has_unique_multipliers(program):
-    return np.linalg.matrix_rank(program.normals[program.held]) == program.held.sum()
+    return np.linalg.matrix_rank(program.normals[program.active]) == program.active.sum()
 
 
 class Units(NamedTuple):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._optimality.oracle import Oracle, Setting
 from lbfgs_jax._problem.evaluation import Evaluation
 
@@ -12,7 +12,7 @@ EPS = float(np.finfo(float).eps)
 
 
 def make_oracle(fun, start, region=None, is_exact=True, is_traced=True):
-    setting = Setting(region or Region(), jnp.asarray(start, float), 1.0, EPS, EPS)
+    setting = Setting(region or FeasibleSet(), jnp.asarray(start, float), 1.0, EPS, EPS)
     evaluate = lambda x: Evaluation(x, *jax.value_and_grad(fun)(x))
     gradient = (lambda x, _: jax.grad(fun)(x)) if is_exact else None
     return Oracle(setting, evaluate, gradient, is_traced)

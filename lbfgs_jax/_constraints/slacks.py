@@ -1,4 +1,4 @@
-"""Bounds and rows as one list of constraints, and the room that they leave for a step."""
+"""Bounds and rows as one list of constraints, and the slacks that they leave for a step."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from lbfgs_jax._constraints.balance import unit_rows
 from lbfgs_jax._constraints.basis import Basis
-from lbfgs_jax._constraints.region import Region
+from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._linalg.vectors import dot, epsilon
 
 
@@ -25,7 +25,7 @@ def noise_level(like: Array) -> float:
     return epsilon(like) ** 0.75
 
 
-class Room(NamedTuple):
+class Slacks(NamedTuple):
     """`low <= (d, rows @ d) <= high`: first the `n` bounds, then the rows."""
 
     rows: Array  # each divided by its scale, so that its largest entry is 1
@@ -36,7 +36,7 @@ class Room(NamedTuple):
     origin_sizes: Array  # `sizes` of the point that the limits are measured from
 
     @classmethod
-    def of(cls, region: Region, like: Array) -> "Room":
+    def of(cls, region: FeasibleSet, like: Array) -> "Slacks":
         """The region, measured from 0. Without rows it gets one that limits nothing."""
         unlimited = jnp.full_like(like, jnp.inf)
         lower, upper = region[:2] if region.has_bounds else (-unlimited, unlimited)
@@ -48,15 +48,15 @@ class Room(NamedTuple):
         scales = jnp.concatenate([jnp.ones_like(like), largest])
         return cls(rows, scales, low, high, low == high, jnp.zeros_like(low))
 
-    def around(self, x: Array) -> "Room":
-        """The room for a step from `x`."""
+    def around(self, x: Array) -> "Slacks":
+        """The slacks for a step from `x`."""
         values = self.values(x)
         return self._replace(
             low=self.low - values, high=self.high - values, origin_sizes=self.sizes(x)
         )
 
-    def snapped(self, mends: ArrayLike = False) -> "Room":
-        """The room as if its origin lay exactly on the limits that it meets or violates.
+    def snapped(self, mends: ArrayLike = False) -> "Slacks":
+        """The slacks as if their origin lay exactly on the limits that it meets or violates.
 
         A step of zero is then feasible, however degenerate the origin. With `mends`, a violation
         beyond rounding is kept, for the step to remove.
@@ -68,18 +68,18 @@ class Room(NamedTuple):
             high=jnp.where(~kept & (self.is_equality | (self.high <= rounding)), 0, self.high),
         )
 
-    def widened(self, margins: Array) -> "Room":
-        """The room with the limits of the rows moved outward. The bounds are exact, and stay."""
+    def widened(self, margins: Array) -> "Slacks":
+        """The slacks with the limits of the rows moved outward. The bounds are exact, and stay."""
         margins = jnp.where(jnp.arange(margins.size) < self.rows.shape[1], 0, margins)
         low, high = self.low - margins, self.high + margins
         return self._replace(low=low, high=high, is_equality=low == high)
 
-    def with_planes(self, normals: Array, x: Array) -> "Room":
-        """The room within the planes through `x` that have these normals, of length 1 or 0."""
+    def with_planes(self, normals: Array, x: Array) -> "Slacks":
+        """The slacks within the planes through `x` that have these normals, of length 1 or 0."""
         levels = dot(normals, x)
         zeros = jnp.zeros_like(levels)
-        added = Room(normals, zeros + 1, levels, levels, zeros == 0, zeros)
-        return Room(*(jnp.concatenate(pair) for pair in zip(self, added)))
+        added = Slacks(normals, zeros + 1, levels, levels, zeros == 0, zeros)
+        return Slacks(*(jnp.concatenate(pair) for pair in zip(self, added)))
 
     def values(self, vector: Array) -> Array:
         """Every constraint's normal times `vector`."""
@@ -100,12 +100,12 @@ class Room(NamedTuple):
         row = self.rows[jnp.maximum(constraint - size, 0)]
         return jnp.where(constraint < size, jnp.arange(size) == constraint, row)
 
-    def held_limits(self, basis: Basis) -> Array:
+    def active_limits(self, basis: Basis) -> Array:
         """The limit at which each slot holds its constraint; 0 for a free slot."""
         limits = jnp.where(basis.side > 0, self.high[basis.constraint], self.low[basis.constraint])
-        return jnp.where(basis.held, limits, 0)
+        return jnp.where(basis.active, limits, 0)
 
     def per_constraint(self, basis: Basis, per_slot: Array) -> Array:
         """A value for each slot, as a value for each constraint; 0 where it is not held."""
         holds = basis.constraint[:, None] == jnp.arange(self.low.size, dtype=jnp.int32)
-        return dot(jnp.where(basis.held, per_slot, 0), holds.astype(per_slot.dtype))
+        return dot(jnp.where(basis.active, per_slot, 0), holds.astype(per_slot.dtype))
