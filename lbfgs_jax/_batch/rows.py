@@ -11,6 +11,8 @@ from lbfgs_jax._linalg import ring
 from lbfgs_jax._result import Status
 from lbfgs_jax._solver.run import Plan, Problem
 
+_SKIPPED_AT_ONCE = 256
+
 
 def map_rows(job: Job, problem: Problem, span: Array, step: Any = None) -> Any:
     """The stage's output for the problems in `range(*span)`, with one flat batch axis.
@@ -25,7 +27,10 @@ def map_rows(job: Job, problem: Problem, span: Array, step: Any = None) -> Any:
     rows = (
         jax.tree.map(flatten, problem.iterate) if is_update else empty_rows(job, problem, job.step)
     )
-    if job.stage is Plan.rescue:  # the span becomes one of the problems that are running
+    skip = lambda first, rows: first
+    if job.stage is Plan.rescue and width == 1:
+        skip = lambda first, rows: _next_running(rows.status, first, span[1])
+    elif job.stage is Plan.rescue:  # the span becomes one of the problems that are running
         is_due = (rows.status == Status.RUNNING) & (jnp.arange(batch.size) < span[1])
         ranks = jnp.cumsum(is_due, dtype=jnp.int32)
         find = lambda number: jnp.searchsorted(ranks, number + 1).astype(jnp.int32)
@@ -39,19 +44,29 @@ def map_rows(job: Job, problem: Problem, span: Array, step: Any = None) -> Any:
         first, rows = carry
         if width == 1:
             job.report(jnp.ones_like(first))
-            index = find(first)
-            put = lambda rows, new: ring.put(rows, index, new)
-            return first + 1, jax.tree.map(put, rows, one(index, rows))
+            put = lambda rows, new: ring.put(rows, first, new)
+            rows = jax.tree.map(put, rows, one(first, rows))
+            return skip(first + 1, rows), rows
         indices = find(jnp.minimum(first + jnp.arange(width, dtype=jnp.int32), span[1] - 1))
         store = lambda rows, new: rows.at[indices].set(new)
         return first + width, jax.tree.map(store, rows, jax.vmap(one, (0, None))(indices, rows))
 
     if not batch.size:
         return rows
-    return lax.while_loop(lambda carry: carry[0] < span[1], add_group, (span[0], rows))[1]
+    return lax.while_loop(lambda carry: carry[0] < span[1], add_group, (skip(span[0], rows), rows))[
+        1
+    ]
 
 
 def empty_rows(job: Job, problem: Problem, jitted: Any) -> Any:
     """Zeros like the output of `jitted(problem)`, with one flat batch axis."""
     shapes = jitted.eval_shape(job.batch.describe_one(problem))
     return jax.tree.map(lambda one: jnp.zeros((job.batch.size, *one.shape), one.dtype), shapes)
+
+
+def _next_running(status: Array, first: Array, end: Array) -> Array:
+    """From `first` on; at least `end` if there is none. It makes no array of the batch's size."""
+    steps = jnp.arange(_SKIPPED_AT_ONCE, dtype=jnp.int32)
+    runs = lambda at: status[jnp.minimum(at, status.size - 1)] == Status.RUNNING
+    advance = lambda at: at + jnp.min(jnp.where(runs(at + steps), steps, _SKIPPED_AT_ONCE))
+    return lax.while_loop(lambda at: (at < end) & ~runs(at), advance, first)

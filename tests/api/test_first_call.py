@@ -20,9 +20,9 @@ CEILINGS = {
     "1000 fits": (5500, 7),
     "bounds and errors": (9600, 12),
     "exp(B @ p)": (6500, 12),
-    "simplex": (14300, 5),
-    "nonlinear": (11600, 5),
-    "jit(grad)": (17000, 11),
+    "simplex": (14300, 7),
+    "nonlinear": (11600, 7),
+    "jit(grad)": (17000, 13),
 }
 
 TIMES = np.linspace(0, 4, 20)

@@ -188,3 +188,13 @@ def test_batch_prints_counts_by_status():
     centres[:2] = np.nan
     text = str(lj.minimize_batch(bowl, np.zeros((37, 3)), centres))
     assert "35 CONVERGED" in text and "2 NONFINITE" in text and len(text.splitlines()) <= 5
+
+
+@pytest.mark.parametrize("is_jitted", [False, True])
+def test_the_rescue_finds_a_few_problems_among_many(is_jitted):
+    starts = np.full(1000, 0.5)
+    starts[[0, 1, 257, 700, 999]] = 0  # a maximum
+    solve = lambda starts: lj.minimize_batch(lambda x: (x * x - 1) ** 2, starts)
+    result = (jax.jit(solve) if is_jitted else solve)(starts)
+    assert result.success.all()
+    np.testing.assert_allclose(np.abs(result.x), 1, atol=1e-7)
