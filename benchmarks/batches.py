@@ -143,7 +143,7 @@ def draw(results, path):
         )
     axes.set_xticks(places, [name.replace("_", "\n") for name in results])
     axes.set(yscale="log", ylabel="times faster", title=f"minimize_batch, JAX {jax.__version__}")
-    axes.set_ylim(1, 2 * axes.get_ylim()[1])
+    axes.set_ylim(0.5, 2 * axes.get_ylim()[1])
     axes.legend(ncols=2)
     figure.savefig(path, dpi=110)
 
