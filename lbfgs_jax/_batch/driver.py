@@ -11,13 +11,12 @@ from jax import Array
 
 from lbfgs_jax._batch import platforms
 from lbfgs_jax._batch.batch import Batch
-from lbfgs_jax._batch.job import Job, Stage
+from lbfgs_jax._batch.job import Job, Stage, any_running
 from lbfgs_jax._batch.mesh import call_outside_vmap, find_split, solve_on_mesh
 from lbfgs_jax._batch.platforms import Runner
 from lbfgs_jax._problem.shards import Split, sharding_of
 from lbfgs_jax._problem.snapshot import call_on_snapshot, is_eager
-from lbfgs_jax._result import Result, Status
-from lbfgs_jax._solver.iterate import Iterate
+from lbfgs_jax._result import Result
 from lbfgs_jax._solver.run import Plan, Problem, compiled
 from lbfgs_jax._tracing import is_debugging, is_traced
 
@@ -52,16 +51,9 @@ def _run_now(job: Job, problem: Problem) -> Result:
         if is_plain and len(committed) <= 1 and not job.split and not is_debugging():
             return runner.run_eagerly(job, problem, device, device if committed else None)
         stage = functools.partial(_as_one_program, job, runner)
-        run = lambda problem: job.through_stages(stage, problem, _any_running)
+        run = lambda problem: job.through_stages(stage, problem, any_running)
         # A `vmap` hands over NumPy arrays that the call itself saw only as tracers.
         return call_on_snapshot(run, problem) if job.batch.shape else run(problem)
-
-
-def _any_running(iterates: Iterate) -> bool:
-    # Reading it spares a compilation, but no process can read what another holds.
-    status: Any = iterates.status
-    status = np.asarray(status) if status.is_fully_addressable else status
-    return bool((status == Status.RUNNING).any())
 
 
 def _as_one_program(job: Job, runner: Runner | None, stage: Stage, problem: Problem) -> Any:

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._problem.shards import Split
-from lbfgs_jax._result import Result
+from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.iterate import Iterate
 from lbfgs_jax._solver.run import Plan, Problem, compiled
 
@@ -72,3 +73,10 @@ class Job:
         """Tell `on_solved`, from within a program."""
         if self.on_solved is not None:
             jax.debug.callback(self.on_solved, count)
+
+
+def any_running(iterates: Iterate) -> bool:
+    # Reading it spares a compilation, but no process can read what another holds.
+    status: Any = iterates.status
+    status = np.asarray(status) if status.is_fully_addressable else status
+    return bool((status == Status.RUNNING).any())

@@ -53,9 +53,8 @@ def map_rows(job: Job, problem: Problem, span: Array, step: Any = None) -> Any:
 
     if not batch.size:
         return rows
-    return lax.while_loop(lambda carry: carry[0] < span[1], add_group, (skip(span[0], rows), rows))[
-        1
-    ]
+    start = skip(span[0], rows), rows
+    return lax.while_loop(lambda carry: carry[0] < span[1], add_group, start)[1]
 
 
 def empty_rows(job: Job, problem: Problem, jitted: Any) -> Any:

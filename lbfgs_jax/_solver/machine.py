@@ -102,24 +102,14 @@ class Machine:
         return region.clip(self.layout.round(x)), exists
 
     def tell(
-        self,
-        state: State,
-        value: Array,
-        grad: Array,
-        region: FeasibleSet,
-        tolerances: Tolerances,
+        self, state: State, value: Array, grad: Array, region: FeasibleSet, tolerances: Tolerances
     ) -> State:
         """`tick`, except that a run that has ended stays as it is."""
         tick = lambda state: self.tick(state, value, grad, region, tolerances)[0]
         return lax.cond(state.running, tick, lambda state: state, state)
 
     def tick(
-        self,
-        state: State,
-        value: Array,
-        grad: Array,
-        region: FeasibleSet,
-        tolerances: Tolerances,
+        self, state: State, value: Array, grad: Array, region: FeasibleSet, tolerances: Tolerances
     ) -> tuple[State, Array]:
         """Take in the evaluation at `state.trial`. Also returns whether the iterate moved there.
 

@@ -17,10 +17,9 @@ from jax import Array
 from lbfgs_jax._batch.cpu import lanes as sizing
 from lbfgs_jax._batch.cpu.kernel import cpu_compiler_options
 from lbfgs_jax._batch.cpu.loops import trace_one, trace_rows
-from lbfgs_jax._batch.job import Job, Stage
+from lbfgs_jax._batch.job import Job, Stage, any_running
 from lbfgs_jax._batch.threads import Worker
-from lbfgs_jax._result import Result, Status
-from lbfgs_jax._solver.iterate import Iterate
+from lbfgs_jax._result import Result
 from lbfgs_jax._solver.run import Plan, Problem, compiled
 from lbfgs_jax._tracing import with_standard_promotion
 
@@ -69,15 +68,12 @@ class Programs:
             if stage is Plan.rescue:
                 self._compile([stage], problem)
             jitted, is_concurrent = self._programs[stage]
-            if is_concurrent or not self._job.batch.shape:
+            if is_concurrent:
                 return jitted(problem, span)
             with self._lock:
                 return jax.block_until_ready(jitted(problem, span))
 
-        def needs_rescue(iterates: Iterate) -> bool:
-            return bool(np.any(np.asarray(iterates.status) == Status.RUNNING))
-
-        return self._job.through_stages(run, problem, needs_rescue)
+        return self._job.through_stages(run, problem, any_running)
 
     def _compile(self, stages: Sequence[Stage], problem: Problem) -> Any:
         """Each in a thread of its own, while the next is traced. Their calls then find the code."""
