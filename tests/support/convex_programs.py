@@ -25,7 +25,7 @@ class Program(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     multipliers: np.ndarray
-    held: np.ndarray  # the limits that the solution stays on when the slope changes
+    active: np.ndarray  # the limits that the solution stays on when the slope changes
 
 
 def make_program(seed, kind, size=6, has_rows=True):
@@ -62,7 +62,7 @@ def make_program(seed, kind, size=6, has_rows=True):
         sides[size:] = 0
 
     normals = np.concatenate([np.eye(size), rows])
-    values, held = normals @ solution, sides != 0
+    values, active = normals @ solution, sides != 0
     room = lambda: np.where(
         rng.random(len(values)) < 0.3, np.inf, rng.integers(2, 9, len(values)) / 8
     )
@@ -70,7 +70,7 @@ def make_program(seed, kind, size=6, has_rows=True):
     upper = np.where((sides > 0) | is_equality, values, values + room())
     multipliers = np.where(is_idle, 0, sides * rng.uniform(0.5, 2, len(sides)))
     slope = -multipliers @ normals
-    return Program(hessian, quartic, slope, solution, normals, lower, upper, multipliers, held)
+    return Program(hessian, quartic, slope, solution, normals, lower, upper, multipliers, active)
 
 
 def exact_jacobians(program):
