@@ -28,14 +28,15 @@ class Job:
     verifies: bool = True  # false where the caller's `gtol` is all the test there is
     stage: Any = None  # of a job that `at` has made
 
-    def at(self, stage: Stage, iterates: Iterate | None = None) -> "Job":
+    def at(self, stage: Stage, iterates: Any = None) -> "Job":
         """One stage, with only what it depends on, so that other calls can share it."""
         plan = self.plan if stage is Plan.report and self.plan.annotate else self.plan.first_order()
         if stage is Plan.descend:
             return dataclasses.replace(self, plan=plan, verifies=True, stage=stage)
         added = ((True,) * len(self.batch.shape),) * len(jax.tree.leaves(iterates))
         batch = Batch(self.batch.shape, self.batch.varies + added)
-        plan = dataclasses.replace(plan, observer=None)
+        refits = stage is Plan.report and not self.verifies and iterates.multipliers is not None
+        plan = dataclasses.replace(plan, observer=None, refits=refits)
         return Job(plan, batch, self.lanes, self.split, stage=stage)
 
     @property

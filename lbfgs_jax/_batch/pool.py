@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lbfgs_jax._batch.job import Job
 from lbfgs_jax._batch.narrowing import Narrowing
 from lbfgs_jax._batch.rows import empty_rows
-from lbfgs_jax._linalg import ring
 from lbfgs_jax._solver.descent import Run
 from lbfgs_jax._solver.iterate import Iterate
 from lbfgs_jax._solver.run import Plan, Problem, compiled
@@ -35,8 +34,6 @@ class Lanes:
     job: Job
     problem: Problem
     span: Array
-    # Project every start before the pool opens, and keep it in the problem's row of the results.
-    projects_ahead: bool = False
 
     @property
     def count(self) -> int:
@@ -45,24 +42,30 @@ class Lanes:
     def open(self) -> Pool:
         start, stop = self.span
         results = empty_rows(self.job, self.problem, compiled(Plan.blank_iterate, self.job.plan))
-        if self.projects_ahead:
-            results = self._with_starts(results)
         indices = start + jnp.arange(self.count, dtype=jnp.int32)
-        runs, data = self._load(indices, results)
+        runs, data = self._load(indices)
         return Pool(runs, data, indices, jnp.minimum(start + self.count, stop), results)
 
     def is_busy(self, pool: Pool) -> Array:
         return pool.indices < self.span[1]
 
-    def is_going(self, pool: Pool) -> Array:
+    def is_unsolved(self, pool: Pool) -> Array:
         return self.is_busy(pool) & pool.runs.state.running
+
+    def is_going(self, pool: Pool) -> Array:
+        return self.is_unsolved(pool) & ~pool.runs.is_waiting
 
     def wants_refill(self, pool: Pool) -> Array:
         """Whether enough lanes have ended; once no problem is waiting, whether all have."""
         busy = self.is_busy(pool)
         some = max(self.count // _REFILL_SHARE, 1)
         enough = jnp.where(pool.upcoming < self.span[1], some, jnp.sum(busy))
-        return jnp.sum(busy & ~pool.runs.state.running) >= enough
+        return jnp.sum(busy & ~self.is_going(pool)) >= enough
+
+    def set_out(self, pool: Pool) -> Pool:
+        """Call it between a refill and the next tick."""
+        runs = jax.vmap(self.job.plan.set_out, (0, self._axes))(pool.runs, self._join(pool.data))
+        return pool._replace(runs=runs)
 
     def tick(self, pool: Pool, narrowing: Narrowing) -> Pool:
         plan, axes, runs = self.job.plan, self._axes, pool.runs
@@ -93,7 +96,7 @@ class Lanes:
         indices = jnp.where(free, queue - 1, pool.indices)
         # A lane with nothing left to take keeps its last problem, at a point that is safe.
         takes = free & (indices < stop)
-        runs, data = jax.vmap(select)(takes, self._load(indices, results), (pool.runs, pool.data))
+        runs, data = jax.vmap(select)(takes, self._load(indices), (pool.runs, pool.data))
         return Pool(runs, data, indices, jnp.minimum(queue[-1], stop), results)
 
     @property
@@ -107,30 +110,12 @@ class Lanes:
         leaves, structure = jax.tree.flatten(self.problem)
         return structure.unflatten(a if b is None else b for a, b in zip(leaves, data))
 
-    def _load(self, indices: Array, results: Iterate) -> tuple[Run, Any]:
+    def _load(self, indices: Array) -> tuple[Run, Any]:
         batch, begin = self.job.batch, compiled(Plan.begin, self.job.plan)
 
         def load(index: Array) -> tuple[Run, Any]:
-            one, start = batch.take(self.problem, index), None
-            if self.projects_ahead:
-                start = ring.get(results.here.x, index), ring.get(results.status, index) > 0
+            one = batch.take(self.problem, index)
             data = [a if any(axes) else None for a, axes in zip(jax.tree.leaves(one), batch.varies)]
-            return begin(one, start) if start else begin(one), data
+            return begin(one), data
 
         return jax.vmap(load)(jnp.minimum(indices, self.span[1] - 1))
-
-    def _with_starts(self, results: Iterate) -> Iterate:
-        batch = self.job.batch
-        project = jax.vmap(lambda index: self.job.plan.start(batch.take(self.problem, index)))
-
-        def add_group(group: Array, rows: Any) -> Any:
-            first = jnp.minimum(group * self.count, batch.size - self.count).astype(jnp.int32)
-            starts = project(first + jnp.arange(self.count, dtype=jnp.int32))
-            put = lambda rows, new: lax.dynamic_update_slice_in_dim(
-                rows, new.astype(rows.dtype), first, 0
-            )
-            return jax.tree.map(put, rows, starts)
-
-        groups = -(-batch.size // self.count)
-        x, exists = lax.fori_loop(0, groups, add_group, (results.here.x, results.status))
-        return results._replace(here=results.here._replace(x=x), status=exists)

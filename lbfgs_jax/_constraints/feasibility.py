@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from lbfgs_jax._constraints.basis import Basis, euclidean_basis
 from lbfgs_jax._constraints.projection import Projection, project
@@ -83,21 +82,21 @@ class Stationarity(NamedTuple):
     descent: Array
     multipliers: Array  # of each slot's constraint
 
+    @classmethod
+    def of(cls, projection: Projection) -> "Stationarity":
+        return cls(*projection[:3])
 
-def measure_stationarity(
-    basis: Basis, slacks: Slacks, gradient: Array, is_needed: ArrayLike = True
-) -> Stationarity:
-    """Project the gradient onto the constraints near the origin of `slacks`.
+
+def near_origin(slacks: Slacks) -> Slacks:
+    """The constraints onto which a gradient is projected, to measure stationarity.
 
     Distant ones are left out. They would cap the measure at the width of the region, however
     steep the objective, and take multipliers without being active.
     """
-    near = epsilon(gradient) ** 0.5 * jnp.maximum(slacks.origin_sizes, 1)
+    near = epsilon(slacks.low) ** 0.5 * jnp.maximum(slacks.origin_sizes, 1)
     slacks = slacks.snapped()
-    slacks = slacks._replace(
+    return slacks._replace(
         low=jnp.where(slacks.low < -near, -jnp.inf, slacks.low),
         high=jnp.where(slacks.high > near, jnp.inf, slacks.high),
         origin_sizes=jnp.zeros_like(near),  # however small the gradient, it is not rounding in x
     )
-    projection = project(basis, slacks, gradient, is_needed)
-    return Stationarity(projection.basis, projection.step, projection.multipliers)

@@ -19,7 +19,7 @@ _CLEAR_GAIN = 4  # a method's multipliers give way only to ones that fit this ma
 
 
 def settle(
-    estimate: Multipliers, x: Array, gradient: Array, region: FeasibleSet, gtol: Array
+    estimate: Multipliers, x: Array, gradient: Array, region: FeasibleSet, gtol: Array, refits: bool
 ) -> Multipliers:
     """The flat multipliers at `x`, given a method's own.
 
@@ -39,6 +39,9 @@ def settle(
     distances = jnp.where(own > 0, slacks.high, -slacks.low)
     ended_short = (distances <= gtol) & (jnp.abs(own) > gtol)
     own = jnp.where(ended_short | (distances <= epsilon(x) ** 0.5 * sizes), own, 0)
+    unscaled = lambda multipliers: Multipliers(*jnp.split(multipliers / slacks.scales, [x.size]))
+    if not refits:
+        return unscaled(own)
     at_lower = (own < 0) | slacks.is_equality | (-slacks.low <= noise_level(x) * sizes)
     at_upper = (own > 0) | slacks.is_equality | (slacks.high <= noise_level(x) * sizes)
 
@@ -59,8 +62,7 @@ def settle(
     # Unlike a branch, a loop is skipped under `vmap` if no problem needs it.
     own_misfit = misfit(own)
     is_poor = own_misfit > epsilon(x) ** 0.4
-    settled = lax.while_loop(lambda carry: carry[0], refit, (is_poor, own))[1]
-    return Multipliers(*jnp.split(settled / slacks.scales, [x.size]))
+    return unscaled(lax.while_loop(lambda carry: carry[0], refit, (is_poor, own))[1])
 
 
 def _combine(rows: Array, multipliers: Array) -> Array:

@@ -6,12 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from lbfgs_jax._constraints import feasibility
 from lbfgs_jax._constraints.basis import Basis, euclidean_basis, release_all
 from lbfgs_jax._constraints.feasibility import Stationarity
-from lbfgs_jax._constraints.projection import project
+from lbfgs_jax._constraints.projection import Projection
 from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._constraints.slacks import Slacks
 from lbfgs_jax._globalisation import armijo
@@ -29,23 +28,23 @@ class Segment(NamedTuple):
     slope: Array
     meets: Array  # the slots whose constraints the iterate is not yet on
 
-    @classmethod
-    def find(
-        cls, basis: Basis, slacks: Slacks, turn: Turn, gradient: Array, is_needed: ArrayLike = True
-    ) -> tuple[Basis, "Segment"]:
-        """Project a step from the iterate, in the metric of `basis`. If that fails, stay put."""
-        x = turn.here.x
-        around = slacks.around(x)
+    @staticmethod
+    def slacks_for(slacks: Slacks, turn: Turn) -> Slacks:
+        """Within which to project a step from the iterate."""
         # After a failure the rows are left as violated as they are: mending may be what failed.
-        projection = project(basis, around.snapped(mends=~turn.forget), gradient, is_needed)
+        return slacks.around(turn.here.x).snapped(mends=~turn.forget)
+
+    @classmethod
+    def along(cls, projection: Projection, slacks: Slacks, x: Array) -> "Segment":
+        """If the projection has failed, stay put."""
         target, feasible = feasibility.land(projection, x, slacks)
         # The step may also mend the rounding error that `x` has in the rows. Times a multiplier,
         # that would swamp the slope near a solution.
         basis = projection.basis
-        limits = around.snapped().active_limits(basis)
+        limits = slacks.around(x).snapped().active_limits(basis)
         coordinates = jnp.where(basis.active, dot(limits, basis.dual), -projection.gradient)
         slope = jnp.where(feasible, dot(projection.gradient, coordinates), 0)
-        return basis, cls(jnp.where(feasible, target, x), coordinates, slope, limits != 0)
+        return cls(jnp.where(feasible, target, x), coordinates, slope, limits != 0)
 
     def slope_at(self, start: Point, trial: Evaluation) -> Array:
         return self.slope + dot(trial.grad - start.grad, self.target - start.x)
@@ -72,7 +71,15 @@ class FeasibleMethod(Method):
 
     @abc.abstractmethod
     def begin_search(self, state: FeasibleState, turn: Turn, slacks: Slacks) -> FeasibleState:
-        """Learn from the turn and choose a segment."""
+        """Learn from the turn, measure the stationarity, and choose a segment."""
+
+    def pose_stationarity(
+        self, state: FeasibleState, turn: Turn, slacks: Slacks
+    ) -> tuple[Basis, Slacks]:
+        """The projection of the gradient that measures it."""
+        # A fresh start may be in other units, where the rows have other normals.
+        basis = release_all(state.stationarity.basis, turn.anchor & turn.forget)
+        return basis, feasibility.near_origin(slacks.around(turn.here.x))
 
     def needs_gradient(self, state: FeasibleState) -> Array:
         """Whether the trial only serves `begin_search`, and is no candidate for a step."""
@@ -100,12 +107,7 @@ class FeasibleMethod(Method):
         here = turn.here
 
         def new_search(state: FeasibleState) -> FeasibleState:
-            slacks = Slacks.of(region, here.x)
-            around = slacks.around(here.x)
-            # A fresh start may be in other units, where the rows have other normals.
-            basis = release_all(state.stationarity.basis, turn.anchor & turn.forget)
-            measured = feasibility.measure_stationarity(basis, around, here.grad, begins)
-            return self.begin_search(state._replace(stationarity=measured), turn, slacks)
+            return self.begin_search(state, turn, Slacks.of(region, here.x))
 
         def same_search(state: FeasibleState) -> FeasibleState:
             change, slope = turn.trial.value - here.value, state.segment.slope_at(here, turn.trial)

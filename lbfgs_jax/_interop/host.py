@@ -58,7 +58,7 @@ class Host:
         with on_the_host():
             run = self._call(_begin, x0)
             while run.state.running and not self._stops(run.state.here, run.state.iterations):
-                run = self._tick(run)
+                run = self._call(_set_out, run) if run.is_waiting else self._tick(run)
             iterate = self._call(_finish, run).stopped_if(run.state.running)
             if not run.state.running and (iterate := self._show(iterate)).running:
                 iterate = self._test(iterate, x0)
@@ -137,6 +137,10 @@ class Host:
 
 def _begin(machine: Machine, x0: Array, limits: Limits, tolerances: Tolerances) -> Run:
     return descent.begin(machine, x0, None, limits.region(machine.layout), tolerances)
+
+
+def _set_out(machine: Machine, run: Run, limits: Limits, tolerances: Tolerances) -> Run:
+    return descent.set_out(machine, run, limits.region(machine.layout))
 
 
 def _foresee(

@@ -36,6 +36,8 @@ from jax import Array, lax
 
 from lbfgs_jax._checks import check_share
 from lbfgs_jax._constraints.basis import Basis, euclidean_basis
+from lbfgs_jax._constraints.feasibility import Stationarity
+from lbfgs_jax._constraints.projection import project
 from lbfgs_jax._constraints.slacks import Slacks
 from lbfgs_jax._globalisation import armijo
 from lbfgs_jax._globalisation.feasible import FeasibleMethod, FeasibleState, Segment
@@ -110,6 +112,9 @@ class ConjugateDirections(FeasibleMethod):
         return (state.memory if self.alpha is None else state.memory.conjugacy).is_measuring
 
     def begin_search(self, state: FeasibleState, turn: Turn, slacks: Slacks) -> FeasibleState:
+        is_needed = turn.begins | self.needs_gradient(state)
+        measured = project(*self.pose_stationarity(state, turn, slacks), turn.here.grad, is_needed)
+        state = state._replace(stationarity=Stationarity.of(measured))
         if self.alpha is not None:
             return self._begin_as_printed(state, turn, slacks, float(self.alpha))
         x, restarts = turn.here.x, turn.anchor | turn.forget
@@ -216,10 +221,11 @@ def _find_segment(
     def attempt(carry: tuple[Conjugacy, Segment, Array]) -> tuple[Conjugacy, Segment, Array]:
         memory = carry[0]
         conjugate = slacks.with_planes(memory.normals, x)
-        basis, segment = Segment.find(memory.basis, conjugate, turn, alpha * turn.here.grad)
+        found = project(memory.basis, Segment.slacks_for(conjugate, turn), alpha * turn.here.grad)
+        segment = Segment.along(found, conjugate, x)
         is_useful = (segment.slope < 0) & (norm(segment.coordinates) > shortest)
         again = ~is_useful & (memory.count > 0)
-        memory = select(again, plain, memory._replace(basis=basis))
+        memory = select(again, plain, memory._replace(basis=found.basis))
         return memory, segment._replace(slope=segment.slope / alpha), again
 
     start = select(restarts | (memory.count == 0), plain, memory)

@@ -16,13 +16,17 @@ Departures from Powell (1978):
 """
 
 import dataclasses
+from operator import itemgetter
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from lbfgs_jax._constraints.basis import euclidean_basis, stretch
+from lbfgs_jax._constraints.basis import Basis, euclidean_basis, stretch
+from lbfgs_jax._constraints.feasibility import Stationarity
 from lbfgs_jax._constraints.metric import Metric
+from lbfgs_jax._constraints.projection import Projection, project
 from lbfgs_jax._constraints.slacks import Slacks
 from lbfgs_jax._globalisation import armijo
 from lbfgs_jax._globalisation.feasible import FeasibleMethod, FeasibleState, Segment
@@ -45,11 +49,22 @@ class SQP(FeasibleMethod):
         step, change = state.search.step, turn.here.grad - turn.before.grad
         updated = state.memory.updated(step * state.segment.coordinates, change, step == 1)
         metric = select(turn.verdict.moved, updated, state.memory)
-        plain = stretch(state.stationarity.basis, jnp.sqrt(turn.scale))
-        metric = select(turn.forget, Metric.guess(plain), metric)
-        basis, segment = Segment.find(metric.basis, slacks, turn, turn.here.grad, turn.begins)
-        return state._replace(
-            memory=metric._replace(basis=basis._replace(stale=segment.meets)),
+        metric = select(turn.forget, Metric.guess(metric.basis), metric)
+
+        def project_next(basis: Basis, within: Slacks) -> tuple[Basis, Projection]:
+            found = project(basis, within, turn.here.grad, turn.begins)
+            plain = stretch(found.basis, jnp.sqrt(turn.scale))
+            return select(turn.forget, plain, metric.basis), found
+
+        # First the gradient and then the step, in a loop, so that the projection is compiled once.
+        basis, near = self.pose_stationarity(state, turn, slacks)
+        both = jax.tree.map(lambda *pair: jnp.stack(pair), near, Segment.slacks_for(slacks, turn))
+        both = lax.scan(project_next, basis, both)[1]
+        measured, found = (jax.tree.map(itemgetter(place), both) for place in (0, 1))
+        segment = Segment.along(found, slacks, turn.here.x)
+        return FeasibleState(
+            memory=metric._replace(basis=found.basis._replace(stale=segment.meets)),
+            stationarity=Stationarity.of(measured),
             segment=segment,
             search=armijo.start(segment.slope, jnp.ones_like(segment.slope)),
         )

@@ -49,6 +49,7 @@ class Objective:
     source: Program | None = dataclasses.field(default=None, compare=False)
     is_forward_only: bool = False  # its gradient takes a forward pass for each variable
     constraint: Any = None  # the nonlinear `Constraint` on the same data
+    omits: bool = False  # the gaps in its data: see `prepare`
 
     def value_and_aux(self, x: Array, data: Sequence[Any]) -> tuple[Array, Any]:
         value, _, aux = self._run(x, data)

@@ -42,7 +42,6 @@ class SumOfSquares(Objective):
     """Its data end with `f_scale`, and then, if it `omits`, the mask of the residuals kept."""
 
     loss: str = "linear"
-    omits: bool = False
     is_reverse_only: bool = False
 
     @property
@@ -180,7 +179,7 @@ def trace_residuals(
         plain, data = trace_objective(total, layout, (*args, f_scale, mask), True, False, varies)
         parts = {field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)}
         is_reverse_only = (plain.source or plain.program).has_reverse_rule
-        return SumOfSquares(**parts, loss=loss, is_reverse_only=is_reverse_only, **fields), data
+        return SumOfSquares(**parts | fields, loss=loss, is_reverse_only=is_reverse_only), data
 
     objective, data = trace(None, None)
     differentiate = None

@@ -8,6 +8,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lbfgs_jax._constraints.first_scaling import guess_lengths
@@ -28,7 +29,7 @@ from lbfgs_jax._solver.tolerances import Tolerances
 from lbfgs_jax._tracing import select
 
 _LARGEST_SCALED = 500  # variables, beyond which the passes over them would show in the time
-_INSETS = 1e-2, 1e-4, 1e-6  # of a variable's size, by which a start is moved if it leads nowhere
+_INSETS = 0, 1e-2, 1e-4, 1e-6  # of a variable's size, by which each attempt moves the start
 
 
 class Run(NamedTuple):
@@ -37,19 +38,15 @@ class Run(NamedTuple):
     state: State
     aux: Any  # the objective's second output at the iterate
     scaling: Scaling = UNSCALED
-    retries: Any = None  # of the start
+    attempts: Any = None  # at a start, so far
+    is_waiting: Any = np.False_  # for `set_out` to make another
     overrides: Any = None  # of the objective's data: see `Objective.prepare`
 
 
 def begin(
-    machine: Machine,
-    x0: Array,
-    x_scale: Any,
-    region: FeasibleSet,
-    tolerances: Tolerances,
-    nearest: Any = None,
+    machine: Machine, x0: Array, x_scale: Any, region: FeasibleSet, tolerances: Tolerances
 ) -> Run:
-    """`nearest` is that of `Machine.init`."""
+    """With rows, this and `tick` may leave the run waiting for `set_out`."""
     scaling = UNSCALED
     if x_scale is not None:
         scaling = Scaling(x_scale, is_given=True)
@@ -58,7 +55,9 @@ def begin(
         scaling = Scaling(jnp.where(tolerances.has_own_gtol == 0, lengths, 1))
     elif _guesses(machine):
         scaling = Scaling(jnp.ones_like(x0))
-    return Run(machine.init(x0, region, scaling, nearest), None, scaling, jnp.int32(0))
+    state = machine.init(x0, region, projects=not region.has_rows)
+    attempts = jnp.int32(not region.has_rows)
+    return Run(state, None, scaling, attempts, state.running & region.has_rows)
 
 
 def _guesses(machine: Machine) -> bool:
@@ -92,12 +91,16 @@ def tick(
         is_sound = FeasibleSet(constraints.lower, constraints.upper).is_well_formed()
         retries = is_sound & (retries | (events.gives_up & (status == Status.INFEASIBLE)))
         status = jnp.where(is_sound, status, jnp.int32(Status.INFEASIBLE))
-    retries &= (run.retries < len(_INSETS)) & (new.evaluations < tolerances.max_evaluations)
+    retries &= (run.attempts < len(_INSETS)) & (new.evaluations < tolerances.max_evaluations)
     retries &= new.iterations < jnp.maximum(tolerances.max_iterations, 1)
     aux = select(events.moved | old.is_anchor, evaluation.aux, run.aux)
     run = run._replace(state=dataclasses.replace(new, status=status), aux=aux, scaling=scaling)
-    is_large = scaling.lengths is None and machine.layout.size > _LARGEST_SCALED
-    return run if is_large and not has_limits else _retry(machine, run, region, retries)
+    if scaling.lengths is None and machine.layout.size > _LARGEST_SCALED and not has_limits:
+        return run
+    status = jnp.where(retries, jnp.int32(Status.RUNNING), status)
+    state = dataclasses.replace(new, status=status, is_anchor=retries)
+    run = run._replace(state=state, is_waiting=retries)
+    return run if region.has_rows else set_out(machine, run, region)
 
 
 def _rescale(
@@ -122,25 +125,30 @@ def _rescale(
     return Scaling(rarely(is_due, guess, run.scaling.lengths, read, is_cheap=True))
 
 
-def _retry(machine: Machine, run: Run, region: FeasibleSet, is_due: Array) -> Run:
-    """Start again from a point that is shaken, and moved off the limits."""
+def set_out(machine: Machine, run: Run, region: FeasibleSet) -> Run:
+    """Give a waiting run its feasible start. A later one is shaken, and moved off the limits.
 
-    def move(_: Array, read: tuple[Array, Array, FeasibleSet, Scaling]) -> Array:
-        x, retries, region, scaling = read
-        share = jnp.asarray(_INSETS, x.dtype)[jnp.minimum(retries, len(_INSETS) - 1)]
+    A driver calls it between ticks, so that all starts share one copy of the projection.
+    """
+
+    def move(_: Any, read: tuple[Array, Array, FeasibleSet, Scaling]) -> tuple[Array, Array]:
+        x, attempts, region, scaling = read
+        share = jnp.asarray(_INSETS, x.dtype)[jnp.minimum(attempts, len(_INSETS) - 1)]
         sizes = jnp.where(x != 0, jnp.abs(x), scaling.factor)
-        shaken = x + share * sizes * scatter(x.size, retries, x.dtype)
+        shaken = x + share * sizes * scatter(x.size, attempts - 1, x.dtype)
         point, exists = machine.nearest_feasible(shaken, inset(region, sizes, share), scaling)
-        return jnp.where(exists, region.clip(point), x)
+        return jnp.where(exists, region.clip(point), x), exists | (attempts > 0)
 
-    state, read = run.state, (run.state.here.x, run.retries, region, run.scaling)
-    state = dataclasses.replace(
-        state,
-        trial=rarely(is_due, move, state.trial, read, is_cheap=not region.has_rows),
-        is_anchor=is_due,
-        status=jnp.where(is_due, jnp.int32(Status.RUNNING), state.status),
-    )
-    return run._replace(state=state, retries=run.retries + is_due)
+    state, read = run.state, (run.state.here.x, run.attempts, region, run.scaling)
+    unmoved = state.trial, jnp.asarray(True)
+    trial, exists = rarely(run.is_waiting, move, unmoved, read, is_cheap=not region.has_rows)
+    state = dataclasses.replace(state, trial=trial)
+    if region.has_rows:
+        here = state.here._replace(x=jnp.where(run.attempts == 0, trial, state.here.x))
+        status = jnp.where(exists, state.status, jnp.int32(Status.INFEASIBLE))
+        state = dataclasses.replace(state, here=here, status=status)
+    attempts = run.attempts + run.is_waiting
+    return run._replace(state=state, attempts=attempts, is_waiting=jnp.asarray(False))
 
 
 def finish(machine: Machine, run: Run, region: FeasibleSet, tolerances: Tolerances) -> Iterate:

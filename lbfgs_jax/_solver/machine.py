@@ -42,10 +42,8 @@ class Machine:
             method = dataclasses.replace(method, resolution=resolution)
         return dataclasses.replace(self, method=method, resolution=resolution)
 
-    def init(
-        self, x0: Array, region: FeasibleSet, scaling: Scaling = UNSCALED, nearest: Any = None
-    ) -> State:
-        """`nearest` is what `nearest_feasible` would give, if that is known."""
+    def init(self, x0: Array, region: FeasibleSet, projects: bool = True) -> State:
+        """Unless it `projects` the start, the caller must."""
         # A NaN in the state would stop a caller who has set `jax_debug_nans`.
         zero, unknown = jnp.zeros((), x0.dtype), jnp.full((), jnp.inf, x0.dtype)
         unrecorded = jnp.full(self.history, jnp.nan, x0.dtype)
@@ -65,17 +63,11 @@ class Machine:
             history=History(unrecorded, unrecorded, unrecorded) if self.history else None,
             layout=self.layout,
         )
-        return self._anchor_at(
-            state, x0, region, *(nearest or self.nearest_feasible(x0, region, scaling))
-        )
+        return self.anchor(state, x0, region, projects)
 
-    def anchor(self, state: State, x: Array, region: FeasibleSet) -> State:
+    def anchor(self, state: State, x: Array, region: FeasibleSet, projects: bool = True) -> State:
         """Start again from `x`, perhaps on another objective, keeping the curvature memory."""
-        return self._anchor_at(state, x, region, *self.nearest_feasible(x, region, UNSCALED))
-
-    def _anchor_at(
-        self, state: State, x: Array, region: FeasibleSet, nearest: Array, exists: Array
-    ) -> State:
+        nearest, exists = self.nearest_feasible(x, region, UNSCALED) if projects else (x, True)
         finite = jnp.all(jnp.isfinite(x))
         feasible = region.is_well_formed() & (exists | ~finite)
         x = jnp.where(feasible & finite, nearest, x)

@@ -11,7 +11,14 @@ from lbfgs_jax._solver.iterate import Iterate
 from lbfgs_jax._solver.tolerances import Tolerances
 
 
-def report(layout: Layout, iterate: Iterate, region: FeasibleSet, tolerances: Tolerances) -> Result:
+def report(
+    layout: Layout,
+    iterate: Iterate,
+    region: FeasibleSet,
+    tolerances: Tolerances,
+    refits: bool = True,
+) -> Result:
+    """It `refits` poor multipliers of rows. Those of a Newton step are good in any units."""
     (x, value, grad, aux, _, constraints), multipliers = iterate.here, None
     if region.has_bounds or iterate.multipliers is not None:
         slopes = lagrangian_gradient(grad, linearise(region, x, constraints), iterate.multipliers)
@@ -19,7 +26,7 @@ def report(layout: Layout, iterate: Iterate, region: FeasibleSet, tolerances: To
         if constraints is None:
             # A run may end as far as its `gtol` short of a limit. Newton steps land on it.
             slack = jnp.where(iterate.products > 0, 0, tolerances.gtol)
-            multipliers = settle(multipliers, x, grad, region, slack)
+            multipliers = settle(multipliers, x, grad, region, slack, refits)
         multipliers = multipliers._replace(bounds=layout.unflatten(multipliers.bounds))
     if_known = lambda number: jnp.where(iterate.evaluations > 0, number, jnp.nan)
     return Result(

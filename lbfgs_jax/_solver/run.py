@@ -75,27 +75,29 @@ class Plan:
     observer: Any = None
     # `(plan, problem, result) -> result`, which adds the covariance to a report.
     annotate: Any = None
+    refits: bool = True  # see `report`
 
     def first_order(self) -> "Plan":
         """For the stages before the report: see `Objective.first_order`."""
         return dataclasses.replace(self, objective=self.objective.first_order(), annotate=None)
 
-    def start(self, problem: Problem) -> tuple[Array, Array]:
-        """The first point to evaluate, and whether the constraints admit it."""
-        state = self.begin(problem).state
-        return state.trial, state.status != Status.INFEASIBLE
-
-    def begin(self, problem: Problem, start: Any = None) -> Run:
-        """A `start` from the method of that name spares the projection."""
-        x0, x_scale, region = self._read(problem)
-        run = descent.begin(self.machine, x0, x_scale, region, problem.tolerances, start)
+    def begin(self, problem: Problem) -> Run:
+        run = descent.begin(self.machine, *self._read(problem), problem.tolerances)
+        if self.objective.omits:  # it looks for the gaps at the start
+            run = self.set_out(run, problem)
         is_reversed = not self.machine.method.needs_root
         overrides = self.objective.prepare(run.state.trial, problem.data, is_reversed)
         return run._replace(aux=self.objective.empty_aux(), overrides=overrides)
 
+    def set_out(self, run: Run, problem: Problem) -> Run:
+        """Call it before the first tick, and whenever the run is waiting."""
+        region = problem.limits.region(self.machine.layout)
+        is_left_to_us = region.has_rows and run.attempts is not None
+        return descent.set_out(self.machine, run, region) if is_left_to_us else run
+
     def prepare(self, problem: Problem) -> Problem:
         """The problem with the data that its run saw, in a form that reverse passes can take."""
-        if not getattr(self.objective, "omits", False):
+        if not self.objective.omits:
             return problem
         start = self.begin(lax.stop_gradient(problem)).state.trial
         overrides = self.objective.prepare(start, problem.data, True)
@@ -119,7 +121,7 @@ class Plan:
     def take_in(self, run: Run, problem: Problem, evaluation: Evaluation) -> Run:
         """The rest of a tick, given the evaluation at the trial point."""
         limits = problem.limits.region(self.machine.layout), problem.tolerances
-        if run.retries is None:
+        if run.attempts is None:  # its caller keeps the state
             return run._replace(state=self.machine.tick(run.state, *evaluation[1:3], *limits)[0])
         return descent.tick(self.machine, run, evaluation, *limits)
 
@@ -127,7 +129,7 @@ class Plan:
         """Tick until an iteration is complete or the run has ended."""
         count = run.state.iterations
         unfinished = lambda run: run.state.running & (run.state.iterations == count)
-        return lax.while_loop(unfinished, lambda run: self.tick(run, problem), run)
+        return self._tick_while(unfinished, run, problem)
 
     def finish(self, run: Run, problem: Problem) -> Iterate:
         region = problem.limits.region(self.machine.layout)
@@ -139,12 +141,11 @@ class Plan:
 
     def descend(self, problem: Problem) -> Iterate:
         """The first stage. An observer is to see one problem to its end, so it takes them all."""
-        advance = self.tick if self.observer is None else self._iterate_and_observe
-        running = lambda run: run.state.running
-        run = lax.while_loop(running, lambda run: advance(run, problem), self.begin(problem))
-        iterate = self.finish(run, problem)
+        run, running = self.begin(problem), lambda run: run.state.running
         if self.observer is None:
-            return iterate
+            return self.finish(self._tick_while(running, run, problem), problem)
+        run = lax.while_loop(running, lambda run: self._iterate_and_observe(run, problem), run)
+        iterate = self.finish(run, problem)
         certified = self._observe(iterate, self.certify(problem._replace(iterate=iterate)), problem)
         return self.rescue(problem._replace(iterate=certified))
 
@@ -161,7 +162,8 @@ class Plan:
 
     def report(self, problem: Problem) -> Result:
         layout = self.machine.layout
-        result = report(layout, problem.iterate, problem.limits.region(layout), problem.tolerances)
+        limits = problem.limits.region(layout), problem.tolerances
+        result = report(layout, problem.iterate, *limits, self.refits)
         return self.annotate(self, problem, result) if self.annotate else result
 
     def begin_rescue(self, problem: Problem) -> Rescue:
@@ -170,6 +172,14 @@ class Plan:
     def advance_rescue(self, state: Rescue, problem: Problem) -> Rescue:
         new = rescue.advance(self._oracle(problem, is_rescue=True), state, problem.tolerances)
         return new._replace(iterate=self._observe(state.iterate, new.iterate, problem))
+
+    def _tick_while(self, goes_on: Callable[[Run], Array], run: Run, problem: Problem) -> Run:
+        tick = lambda run: self.tick(run, problem)
+        if not problem.limits.blocks or run.attempts is None:
+            return lax.while_loop(goes_on, tick, run)
+        is_under_way = lambda run: goes_on(run) & ~run.is_waiting
+        attempt = lambda run: lax.while_loop(is_under_way, tick, self.set_out(run, problem))
+        return lax.while_loop(goes_on, attempt, run)
 
     def _read(self, problem: Problem) -> tuple[Array, Any, FeasibleSet]:
         layout = self.machine.layout

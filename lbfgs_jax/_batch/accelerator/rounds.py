@@ -28,7 +28,9 @@ class Rounds:
 
     def __init__(self, job: Job, problem: Problem, span: Array) -> None:
         self._job, self._refills = job, job.lanes != job.batch.size
-        self._lanes = Lanes(job, problem, span, self._refills and bool(problem.limits.blocks))
+        self._lanes = Lanes(job, problem, span)
+        # Projecting a start makes the device wait, so with rows lanes change only between rounds.
+        self._has_rows = bool(problem.limits.blocks)
         # Picking lanes takes launches, which a cheap objective does not repay.
         self._narrows = self._refills or has_costly_objective(job, problem)
         run = compiled(Plan.begin, job.plan).eval_shape(job.batch.describe_one(problem))
@@ -43,16 +45,18 @@ class Rounds:
         return pool._replace(data=None if is_in_place else pool.data, results=None)
 
     def has_work(self, pool: Pool) -> Array:
-        is_open = self._lanes.is_busy if self._refills else self._lanes.is_going
+        is_open = self._lanes.is_busy if self._refills else self._lanes.is_unsolved
         return jnp.any(is_open(self._unpack(pool)))
 
     def count_solved(self, pool: Pool) -> Array:
-        going = jnp.sum(self._lanes.is_going(self._unpack(pool)), dtype=jnp.int32)
-        return pool.upcoming - self._lanes.span[0] - going
+        unsolved = jnp.sum(self._lanes.is_unsolved(self._unpack(pool)), dtype=jnp.int32)
+        return pool.upcoming - self._lanes.span[0] - unsolved
 
     def play(self, pool: Pool) -> Pool:
         """One round."""
         lanes, narrowing = self._lanes, Narrowing()
+        if self._has_rows:
+            pool = self._pack(lanes.set_out(self._unpack(pool)))
         if self._narrows:
             # It holds for the whole round: while problems are waiting, any lane may be refilled.
             is_waiting = pool.upcoming < lanes.span[1]
@@ -61,11 +65,12 @@ class Rounds:
 
         def step(pool: Pool, _: Any) -> tuple[Pool, None]:
             new = lanes.tick(self._unpack(pool), narrowing)
-            if not self._refills:
+            if self._has_rows or not self._refills:
                 return self._pack(new), None
             return lax.cond(lanes.wants_refill(new), refill, lambda p: p, self._pack(new)), None
 
-        return lax.scan(step, pool, length=TICKS)[0]
+        pool = lax.scan(step, pool, length=TICKS)[0]
+        return refill(pool) if self._has_rows and self._refills else pool
 
     def close(self, pool: Pool) -> Iterate:
         return pool.results if self._refills else self._lanes.finish(self._unpack(pool))

@@ -29,6 +29,8 @@ def trace_rows(job: Job, problem: Problem, span: Array) -> Any:
     lanes = Lanes(job, problem, span)
 
     def work(pool: Pool) -> Pool:
+        pool = lanes.set_out(pool)
+
         def tick(runs: Run) -> Run:
             now = pool._replace(runs=runs)
             return lanes.tick(now, Narrowing.to(lanes.is_going(now))).runs
