@@ -1,6 +1,7 @@
 """Small tools for code that JAX traces."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import jax
@@ -16,13 +17,25 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
 
 
 def with_standard_promotion(function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
-    """`partial(function, *static)`, exempt from the strict promotion that a caller may have set."""
+    """`partial(function, *static)`, exempt from the strict promotion that a caller may have set.
+
+    The objective's derivative rules are traced here too, so they get `full_precision`.
+    """
 
     def solve(*data: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        ranks, dtypes = jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard")
+        with ranks, dtypes, full_precision():
             return function(*static, *data)
 
     return solve
+
+
+def full_precision() -> AbstractContextManager[Any]:
+    """For matrix products, unless the caller has chosen a precision.
+
+    An accelerator's default keeps three digits in float32, and such noise can pass for a minimiser.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def is_traced(tree: Any) -> bool:

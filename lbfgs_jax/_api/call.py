@@ -16,7 +16,7 @@ from lbfgs_jax._batch.mesh import solve_on_any_mesh
 from lbfgs_jax._checks import check_count, check_flag
 from lbfgs_jax._implicit.covariance import Covariance, check_size
 from lbfgs_jax._implicit.rule import solve
-from lbfgs_jax._problem.backend import check_transfers, place
+from lbfgs_jax._problem.backend import beside, check_transfers, pin, place
 from lbfgs_jax._problem.carried import Split, of_free, split_start
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.leaves import Start, read_start
@@ -113,7 +113,7 @@ def _solve(
         with jax.transfer_guard("allow"):  # tolerances and windows are no transfers of the caller's
             # A callback may write to the inputs while the call still reads them.
             result = call_on_snapshot(run, problem, must_copy=observer is not None)
-            return rejoin(result, split.carried, order)
+            return rejoin(result, beside(result.status, split.carried, options.backend), order)
     finally:
         if bar is not None:
             bar.close()
@@ -165,14 +165,16 @@ def _set_up(
 def _place_and_solve(job: Job, problem: Problem, backend: Any, observer: Any) -> Result:
     problem = place(problem, backend, [any(axes) for axes in job.batch.varies])
     if observer is not None and job.batch.size and is_eager(problem):
-        return _run_observed(job, problem, observer)
+        return _run_observed(job, problem, observer, backend)
+    last_success = pin(problem.tolerances.last_success, backend)
+    problem = problem._replace(tolerances=problem.tolerances._replace(last_success=last_success))
     job = dataclasses.replace(job, plan=dataclasses.replace(job.plan, observer=observer))
     run = lambda split, problem: solve(dataclasses.replace(job, split=split), problem)
     mesh = backend if isinstance(backend, Mesh) else None
     return solve_on_any_mesh(run, mesh, job.batch, problem)
 
 
-def _run_observed(job: Job, problem: Problem, observer: Any) -> Result:
+def _run_observed(job: Job, problem: Problem, observer: Any, backend: Any) -> Result:
     if not job.batch.shape:
         return solve_observed(job.plan, problem, observer)
     results = []
@@ -181,4 +183,7 @@ def _run_observed(job: Job, problem: Problem, observer: Any) -> Result:
         results.append(solve_observed(job.plan, one, observer))
         if job.on_solved is not None:
             job.on_solved(1)
-    return jax.device_put(jax.tree.map(lambda *rows: np.stack(rows), *results))
+    stacked, status = jax.tree.map(lambda *rows: np.stack(rows), *results), results[0].status
+    if isinstance(backend, Mesh):
+        return place(stacked, backend, [True] * len(jax.tree.leaves(stacked)))
+    return jax.device_put(stacked, status.sharding if status.committed else None)

@@ -14,6 +14,7 @@ from lbfgs_jax._constraints.limits import Limits
 from lbfgs_jax._interop.numpy_constraints import NumpyConstraints
 from lbfgs_jax._interop.numpy_objective import NumpyObjective
 from lbfgs_jax._optimality.oracle import Oracle, Setting, screen
+from lbfgs_jax._problem.backend import find_devices
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver import descent, rescue, stall
@@ -31,10 +32,7 @@ _screen = jax.jit(screen)
 @contextlib.contextmanager
 def on_the_host() -> Iterator[None]:
     """Float64 on the CPU. On another device every tick would be two transfers and a wait."""
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # `jax_platforms` leaves it out
-        device = None
+    device = next(iter(find_devices("cpu")), None)  # `jax_platforms` may leave it out
     with jax.enable_x64(True), jax.default_device(device):
         yield
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lbfgs_jax._linalg.platform import by_bits
 from lbfgs_jax._problem.carried import Carried, of_free
 from lbfgs_jax._problem.jaxprs import constants, equations
 from lbfgs_jax._problem.layout import Layout
@@ -63,7 +64,13 @@ def _words(array: Array) -> Array:
         array = jnp.stack([array.real, array.imag])
     if array.dtype.itemsize < 4:
         array = array.astype(jnp.float32)
-    return lax.bitcast_convert_type(array, jnp.uint32)
+    native = lambda array: lax.bitcast_convert_type(array, jnp.uint32)
+
+    def in_halves(array: Array) -> Array:
+        high = array.astype(jnp.float32)
+        return native(jnp.stack([high, (array - high).astype(jnp.float32)], axis=-1))
+
+    return by_bits(array, native, in_halves)
 
 
 def _mix(words: Array) -> Array:

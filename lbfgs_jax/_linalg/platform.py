@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
-from jax import lax
+from jax import Array, lax
 
 # Whether the code being traced is for a CPU, or None if that shows only at lowering. It is scoped,
 # and part of the key of JAX's caches.
@@ -29,6 +29,13 @@ def by_platform(*operands: Any, cpu: Callable[..., Any], accelerator: Callable[.
 
     on = lambda is_cpu: functools.partial(trace, is_cpu)
     return lax.platform_dependent(*operands, cpu=on(True), default=on(False))
+
+
+def by_bits(array: Array, native: Callable[[Array], Any], emulated: Callable[[Array], Any]) -> Any:
+    """`native(array)`, which reads its bits. A TPU's float64 is two float32, and has none."""
+    if array.dtype != "float64" or IS_CPU.value:
+        return native(array)
+    return lax.platform_dependent(array, tpu=emulated, default=native)
 
 
 def either_form(*, in_steps: Callable[[], Any], at_once: Callable[[], Any]) -> Any:

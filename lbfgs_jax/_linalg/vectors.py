@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from lbfgs_jax._linalg.platform import by_platform, either_form
+from lbfgs_jax._linalg.platform import by_bits, by_platform, either_form
 
 # Up to this many entries, a matrix times a vector is faster as a sum, which fuses.
 _SMALL_BY_ROWS, _SMALL_BY_COLUMNS = 128, 200
@@ -59,12 +59,12 @@ def max_abs(vector: Array) -> Array:
 def max_abs_or_nan(vector: Array) -> Array:
     """The largest magnitude of an entry, or NaN if there is one."""
 
-    def by_bits(sizes: Array) -> Array:
+    def as_integers(sizes: Array) -> Array:
         # Magnitudes order as their bits do, with NaN on top, and a CPU compares bits faster.
         bits = lax.bitcast_convert_type(sizes, f"int{8 * sizes.dtype.itemsize}")
         return lax.bitcast_convert_type(jnp.max(bits), sizes.dtype)
 
-    return by_platform(jnp.abs(vector), cpu=by_bits, accelerator=jnp.max)
+    return by_platform(jnp.abs(vector), cpu=as_integers, accelerator=jnp.max)
 
 
 def norm(vector: Array) -> Array:
@@ -81,9 +81,13 @@ def epsilon(like: Any) -> float:
 
 def power_of_two(size: Array) -> Array:
     """The power of two that is nearest to a positive `size`, by ratio."""
-    info = jnp.finfo(size.dtype)
-    bits = lax.bitcast_convert_type(size * 2**0.5, f"int{info.bits}")
-    return lax.bitcast_convert_type(bits & -(1 << info.nmant), size.dtype)
+
+    def native(size: Array) -> Array:
+        info = jnp.finfo(size.dtype)
+        bits = lax.bitcast_convert_type(size * 2**0.5, f"int{info.bits}")
+        return lax.bitcast_convert_type(bits & -(1 << info.nmant), size.dtype)
+
+    return by_bits(size, native, lambda size: native(size.astype("float32")).astype(size.dtype))
 
 
 def scatter(size: int, seed: Any, dtype: Any) -> Array:

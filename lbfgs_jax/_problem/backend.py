@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from lbfgs_jax._problem.snapshot import is_eager
 from lbfgs_jax._tracing import is_traced
 
 _PLATFORMS = ("cpu", "gpu", "tpu")
@@ -21,13 +22,13 @@ def read_backend(backend: Any) -> Any:
         raise TypeError(
             f"`backend` must be 'cpu', 'gpu', 'tpu', a device or a Mesh, got {backend!r}."
         )
-    if devices := _devices(backend):
+    if devices := find_devices(backend):
         return devices[0]
-    present = ", ".join(repr(name) for name in _PLATFORMS if _devices(name))
+    present = ", ".join(repr(name) for name in _PLATFORMS if find_devices(name))
     raise ValueError(f"`backend` {backend!r} is not available. Present here: {present}.")
 
 
-def _devices(platform: str) -> list[Any]:
+def find_devices(platform: str) -> list[Any]:
     try:
         return jax.local_devices(backend=platform) if platform else []
     except RuntimeError:
@@ -38,6 +39,21 @@ def check_transfers(inputs: Any) -> None:
     """Let a transfer guard judge the caller's data, as it does the arguments of a jitted call."""
     if jax.transfer_guard_host_to_device.value not in (None, "allow"):
         _RECEIVE([leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, np.ndarray)])
+
+
+def beside(array: Any, tree: Any, backend: Any) -> Any:
+    """`tree` on the one device of a result, which is the CPU if that was too large to stay."""
+    if not is_traced(array) and getattr(array, "committed", False) and len(array.devices()) == 1:
+        (backend,) = array.devices()
+    return place(tree, backend) if isinstance(backend, jax.Device) else tree
+
+
+def pin(number: Any, backend: Any) -> Any:
+    """An integer that ties a program to the device. Under `jit`, `place` alone is ignored."""
+    if not isinstance(backend, jax.Device) or is_eager(()):
+        return number
+    sharding = jax.sharding.SingleDeviceSharding(backend)
+    return number + jax.lax.with_sharding_constraint(np.int32(0), sharding)
 
 
 def place(tree: Any, backend: Any, batched: Sequence[bool] = ()) -> Any:

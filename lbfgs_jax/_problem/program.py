@@ -17,6 +17,7 @@ import numpy as np
 from lbfgs_jax._checks import warn_caller
 from lbfgs_jax._problem import jaxprs
 from lbfgs_jax._problem.structure import DescribeRules, describe, ignore_rules, outline
+from lbfgs_jax._tracing import full_precision
 
 # XLA simplifies arithmetic with these, so they stay in the program.
 _PLAIN_NUMBERS = (0.0, 0.5, 1.0, 2.0)
@@ -88,7 +89,11 @@ class Program:
 
 def trace_apart_from_mesh(function: Callable[..., Any], *inputs: Any) -> tuple[Any, Any]:
     """The jaxpr and its outputs, free of the caller's mesh so that `shard_map` can run it."""
-    trace = lambda: jax.make_jaxpr(function, return_shape=True)(*inputs)
+
+    def trace() -> tuple[Any, Any]:
+        with full_precision():
+            return jax.make_jaxpr(function, return_shape=True)(*inputs)
+
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.empty or mesh.manual_axes:
         return trace()

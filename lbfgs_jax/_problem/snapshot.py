@@ -27,6 +27,11 @@ def is_aligned(array: np.ndarray) -> bool:
     return array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0
 
 
+def has_view(leaf: Any) -> bool:
+    """Whether NumPy can hold it. Random keys have no such form."""
+    return not jax.numpy.issubdtype(leaf.dtype, jax.dtypes.extended)
+
+
 def allocate(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An empty host array that XLA need not copy. Pages that nobody touches cost nothing."""
     size = math.prod(shape) * dtype.itemsize

@@ -1,5 +1,6 @@
 """`Solver`: the machine, for callers who own the loop."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jax import Array
 from lbfgs_jax._constraints.limits import Limits
 from lbfgs_jax._constraints.nonlinear import is_nonlinear, list_constraints
 from lbfgs_jax._globalisation.protocol import Method
-from lbfgs_jax._problem.backend import place
+from lbfgs_jax._problem.backend import pin, place
 from lbfgs_jax._problem.carried import Carried, of_free, read_free, split_start
 from lbfgs_jax._problem.leaves import read_start
 from lbfgs_jax._problem.objective import read_value, trace_objective
@@ -89,6 +90,7 @@ class Solver:
         machine, limits, _ = self._options.set_up(layout, carried=carried)
         backend = self._options.backend
         state = call_on_snapshot(lambda x: _call(_init, machine, place(x, backend), limits), free)
+        state = dataclasses.replace(state, status=pin(state.status, backend))
         return _pack(state, place(jax.tree.map(on_device, carried), backend))
 
     def ask(self, state: State | Carrying) -> Any:

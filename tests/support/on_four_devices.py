@@ -10,6 +10,7 @@ import pytest
 from jax.sharding import AxisType
 
 import lbfgs_jax as lj
+from lbfgs_jax._batch.accelerator import sizing
 from tests.support.objectives import bowl
 
 CENTRES = np.random.default_rng(0).normal(size=(12, 3))
@@ -164,3 +165,56 @@ def test_scipy_method_ticks_on_the_first_cpu_whatever_the_default(monkeypatch):
         box = lj.Bounds(jax.device_put(np.zeros(2), jax.devices()[3]), 0.5)
         result = lj.scipy_method(lambda x: np.sum((x - 1) ** 2), [0, 0], bounds=box)
     assert result.x.tolist() == [0.5, 0.5] and places == {jax.devices()[0]}
+
+
+@pytest.mark.parametrize("transform", [jax.jit, lambda function: function], ids=["jit", "eager"])
+def test_backend_is_honoured(transform):
+    device, fixed = jax.devices()[2], np.array([False, True, False])
+    one = lambda centre: lj.minimize(bowl, np.zeros(3), centre, backend=device, fixed=fixed)
+    for run in (jax.vmap(one), lambda centres: solve(centres, backend=device, fixed=fixed)):
+        result = transform(run)(CENTRES)
+        assert result.x.devices() == result.success.devices() == {device}
+        assert result.success.all() and not result.x[:, 1].any()
+    assert transform(lj.Solver(backend=device).init)(np.zeros(3)).trial.devices() == {device}
+
+
+def test_backend_under_jit_is_refused_if_the_inputs_are_elsewhere():
+    with pytest.raises(ValueError, match="incompatible devices"):
+        jax.jit(lambda c: solve(c, backend=jax.devices()[2]))(
+            jax.device_put(CENTRES, jax.devices()[1])
+        )
+
+
+def test_fixed_variables_follow_the_backend():
+    device, x0 = jax.devices()[2], jax.device_put(np.ones(3), jax.devices()[1])
+    fixed = jax.device_put(np.array([[False, True, False]] * 12), jax.devices()[1])
+    for mask in (fixed, fixed[0]):
+        options = dict(in_axes=(None, 0), backend=device, fixed=mask, covariance=True)
+        result = lj.least_squares_batch(lambda x, c: jnp.tile(x - c, 2), x0, CENTRES, **options)
+        assert result.x.devices() == result.covariance.devices() == {device}
+        np.testing.assert_allclose(result.x, np.where(fixed, 1, CENTRES), atol=1e-7)
+
+
+def test_a_batch_with_a_callback_keeps_its_place():
+    device, mesh = jax.devices()[2], jax.sharding.Mesh(jax.devices(), ("devices",))
+    seen = set()
+    watch = dict(callback=lambda result: seen.update(result.x.devices()))
+    for result in (
+        solve(CENTRES[:4], backend=device, **watch),
+        solve(jax.device_put(CENTRES[:4], device), **watch),
+    ):
+        assert result.x.devices() == seen == {device}
+    result = solve(CENTRES[:4], backend=mesh, **watch)
+    np.testing.assert_allclose(result.x, CENTRES[:4], atol=1e-7)
+    assert shard_shapes(result.x) == [(1, 3)] * 4
+
+
+def test_streamed_errors(as_on_an_accelerator, monkeypatch):
+    monkeypatch.setattr(sizing, "_ASSUMED_MEMORY", 2**17)
+    samples = np.random.default_rng(0).normal(size=(900, 20))
+    options = dict(
+        in_axes=(None, 0), covariance=True, backend=jax.devices()[3], fixed=[False, True]
+    )
+    result = lj.least_squares_batch(lambda x, y: x[0] + x[1] - y, np.zeros(2), samples, **options)
+    np.testing.assert_allclose(result.stderr[:, 0], samples.std(axis=1, ddof=1) / 20**0.5)
+    assert result.stderr.devices() == {jax.devices()[0]}  # which stands in for the host

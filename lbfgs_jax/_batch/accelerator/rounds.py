@@ -73,7 +73,10 @@ class Rounds:
         return refill(pool) if self._has_rows and self._refills else pool
 
     def close(self, pool: Pool) -> Iterate:
-        return pool.results if self._refills else self._lanes.finish(self._unpack(pool))
+        if self._refills:
+            return pool.results
+        iterates = self._lanes.finish(self._unpack(pool))
+        return jax.vmap(Iterate.stopped_if)(iterates, ~self._lanes.is_busy(pool))  # the padding
 
     def _pack(self, pool: Pool) -> Pool:
         packed: Any = jax.vmap(self._packing.pack)(pool.runs)

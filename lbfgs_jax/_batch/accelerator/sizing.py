@@ -4,6 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.footprint import count_bytes, own_bytes, power_of_two, state_bytes
@@ -19,6 +20,8 @@ _MOST_LANES = 2**17  # these fill any device, and more would only idle while the
 _COPIES = 3
 RESCUE_LANES = 256  # few problems need it, and each waits for the slowest beside it
 _COSTLY_BYTES = 2**28  # a device moves fewer in the time of the launches that would pick lanes
+_PADDED_BYTES = 2**26  # of a batch's inputs and results, which then pass through the host
+_LEAST_WINDOW, _SIZES_PER_DOUBLING = 1024, 4
 _SOLVER_TEMPORARIES = 8  # of the size of its largest array
 
 
@@ -48,6 +51,24 @@ def find_budget(device: Any = None) -> int:
 def choose_lanes(job: Job, problem: Problem, budget: int) -> int:
     most = min(budget // find_footprint(job, problem).lane, _MOST_LANES)
     return job.batch.size if job.batch.size <= most else power_of_two(most)
+
+
+def choose_window(job: Job, problem: Problem, budget: int) -> int:
+    """How many problems a program takes at once, outside `jit`.
+
+    A batch is padded to one of a few sizes, so that others share its programs. A large one is read
+    in place if it is on the device, and streams through it if it does not fit.
+    """
+    size, footprint = job.batch.size, find_footprint(job, problem)
+    own = job.batch.map(lambda rows: rows, lambda _: None, problem)
+    on_host = count_bytes([rows for rows in jax.tree.leaves(own) if isinstance(rows, np.ndarray)])
+    if on_host > budget:
+        return min(power_of_two(budget // (footprint.own + footprint.result)), size)
+    if size * (footprint.own + footprint.result) > min(_PADDED_BYTES, budget / 2):
+        return size
+    idle = min(_COSTLY_BYTES, budget) // footprint.lane  # lanes that cost less than the launches
+    grain = max(power_of_two(size) // (1 if 2 * size <= idle else _SIZES_PER_DOUBLING), 1)
+    return max(-(-size // grain) * grain, power_of_two(min(idle, _LEAST_WINDOW)))
 
 
 def has_costly_objective(job: Job, problem: Problem) -> bool:

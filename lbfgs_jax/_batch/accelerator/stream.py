@@ -1,4 +1,4 @@
-"""A batch outside `jit`. What is on the device is read in place; host data streams through it.
+"""A batch outside `jit`, in windows of a few sizes: see `sizing.choose_window`.
 
 The pool stays on the device from one call to the next. Each call plays rounds for about a quarter
 of a second, so that the host can show progress and hear Ctrl-C.
@@ -16,11 +16,12 @@ from jax import Array, lax
 
 from lbfgs_jax._batch.accelerator import sizing
 from lbfgs_jax._batch.accelerator.rounds import Rounds
-from lbfgs_jax._batch.footprint import count_bytes, power_of_two
+from lbfgs_jax._batch.footprint import count_bytes
 from lbfgs_jax._batch.job import Job, Stage
 from lbfgs_jax._batch.pool import Pool
 from lbfgs_jax._batch.rows import map_rows
-from lbfgs_jax._problem.snapshot import allocate
+from lbfgs_jax._problem.backend import find_devices
+from lbfgs_jax._problem.snapshot import allocate, has_view
 from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.iterate import Iterate
 from lbfgs_jax._solver.run import Plan, Problem, compiled
@@ -33,12 +34,13 @@ _MOST_GROWTH = 8  # of the rounds from one call to the next
 def run_eagerly(job: Job, problem: Problem, device: Any, placement: Any) -> Result:
     batch, budget = job.batch, sizing.find_budget(device)
     send = lambda tree: jax.device_put(tree, placement)
-    on_host = batch.map(lambda a: a if isinstance(a, np.ndarray) else None, lambda _: None, problem)
-    if count_bytes(on_host) <= budget:
-        return _run_window(job, send(problem), budget, batch.size)
+    size = sizing.choose_window(job, problem, budget)
+    if size == batch.size:
+        return _run_window(job, send(problem), budget, size)
 
-    footprint, problem = sizing.find_footprint(job, problem), batch.map(lambda a: a, send, problem)
-    size = min(power_of_two(budget // (footprint.own + footprint.result)), batch.size)
+    # Cutting on the host compiles nothing.
+    own = lambda rows: np.asarray(rows) if size > batch.size and has_view(rows) else rows
+    problem = batch.map(own, send, problem)
     window_job, results = dataclasses.replace(job, batch=batch.resize(size)), None
     for first in range(0, batch.size, size):
         count = min(size, batch.size - first)
@@ -51,7 +53,8 @@ def run_eagerly(job: Job, problem: Problem, device: Any, placement: Any) -> Resu
         del part, new  # before the next window needs their room
     if count_bytes(results) <= budget:
         return send(results)
-    return jax.device_put(results, jax.local_devices(backend="cpu")[0])
+    host = find_devices("cpu")  # `jax_platforms` may leave it out
+    return jax.device_put(results, host[0]) if host else results
 
 
 def _cut(rows: Any, first: int, size: int) -> Any:

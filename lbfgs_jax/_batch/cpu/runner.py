@@ -5,7 +5,6 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lbfgs_jax._batch.batch import Batch
@@ -15,6 +14,7 @@ from lbfgs_jax._batch.cpu.chunks import count_cores, solve_in_chunks
 from lbfgs_jax._batch.cpu.programs import find_programs
 from lbfgs_jax._batch.cpu.windows import stage
 from lbfgs_jax._batch.job import Job
+from lbfgs_jax._problem.snapshot import has_view
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.run import Problem
 
@@ -41,8 +41,7 @@ def run_eagerly(job: Job, problem: Problem, device: Any, placement: Any) -> Resu
             return programs(problem)
         job, problem = _widen(job, problem, known)
         programs = find_programs(job, one)
-        # Random keys have no form on the host, in which they could be repeated.
-        has_keys = any(jnp.issubdtype(a.dtype, jax.dtypes.extended) for a in key[0][0])
+        has_keys = not all(map(has_view, key[0][0]))  # which the host could not repeat
         if known is None and programs.lanes == 1 and job.lanes is None and not has_keys:
             _RECENT.append((key, job.batch))
         results = solve_in_chunks(programs, job, problem, count_cores())

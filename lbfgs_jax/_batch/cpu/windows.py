@@ -3,22 +3,17 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lbfgs_jax._batch.batch import Batch
-from lbfgs_jax._problem.snapshot import allocate, is_aligned
+from lbfgs_jax._problem.snapshot import allocate, has_view, is_aligned
 
 
 def stage(batch: Batch, problem: Any, device: Any, placement: Any) -> Any:
     """Shared arrays go to the device once. The others stay where a window is cheapest to cut."""
 
     def own(leaf: Any) -> Any:
-        if isinstance(leaf, np.ndarray):
-            return leaf
-        # A NumPy view slices without compiling. Random keys have none.
-        has_view = not jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
-        return np.asarray(leaf) if has_view else leaf
+        return np.asarray(leaf) if has_view(leaf) else leaf  # a view slices without compiling
 
     def shared(leaf: Any) -> Any:
         # A small host array travels with each call for less than one `device_put` costs.

@@ -125,9 +125,18 @@ def test_lanes_do_useful_work_through_a_long_tail():
 @pytest.mark.parametrize("size", [1, 3, 1025])
 def test_the_pool_is_no_wider_than_the_batch(size):
     calls, centres = [], rng.normal(size=(size, 3))
-    result = lj.minimize_batch(counted(bowl, calls), np.zeros((size, 3)), centres)
-    np.testing.assert_allclose(result.x, centres, atol=1e-6)
+    solve = lambda centres: lj.minimize_batch(counted(bowl, calls), np.zeros((size, 3)), centres)
+    np.testing.assert_allclose(jax.jit(solve)(centres).x, centres, atol=1e-6)
     assert max(calls) == size
+
+
+@forced
+def test_a_costly_objective_gets_little_padding(monkeypatch):
+    monkeypatch.setattr(sizing, "_COSTLY_BYTES", 2**12)
+    calls, centres = [], rng.normal(size=(33, 3))
+    result = lj.minimize_batch(counted(bowl, calls), np.zeros((33, 3)), centres)
+    np.testing.assert_allclose(result.x, centres, atol=1e-6)
+    assert max(calls) == 40
 
 
 @forced

@@ -71,6 +71,25 @@ def test_new_data_compiles_nothing(compilations):
     assert len(compilations) == before
 
 
+@pytest.mark.parametrize("place", [np.asarray, jax.device_put])
+def test_batches_of_many_sizes_share_a_few_programs(place, compilations):
+    for size in (1, 7, 300, 1024, 1025, 1500, 2047):
+        samples = place(SAMPLES[:size, :9])
+        result = lj.minimize_batch(spread, 0.0, samples, in_axes=(None, 0), covariance=True)
+        np.testing.assert_allclose(result.x, SAMPLES[:size, :9].mean(axis=1), atol=1e-7)
+        np.testing.assert_allclose(result.stderr, np.full(size, 0.5**0.5))
+        if size in (1, 1025):
+            compilations.clear()
+        assert not compilations
+
+
+def test_without_a_cpu_backend_large_results_are_numpy(calls, monkeypatch):
+    monkeypatch.setattr(stream, "find_devices", lambda platform: [])
+    result = lj.minimize_batch(spread, np.zeros(len(SAMPLES)), SAMPLES, history=40)
+    assert isinstance(result.x, np.ndarray)
+    np.testing.assert_allclose(result.x, SAMPLES.mean(axis=1), atol=1e-8)
+
+
 def test_interrupt_is_heard_while_the_pool_runs(monkeypatch):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     solved = []
