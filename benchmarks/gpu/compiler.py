@@ -50,7 +50,7 @@ _NO_KERNEL = re.compile(
 class Counts(NamedTuple):
     launches: int
     waits: int
-    branches: int  # conditionals, which wait too where they are not part of a graph
+    branches: int  # conditionals. One that holds a loop is also a wait, and on ROCm every one is.
     flops: float  # XLA's estimate, with each loop's body and each branch counted once
     temporary_bytes: int
     compile_seconds: float
@@ -97,6 +97,14 @@ def tally(text, trips):
     computations = read_computations(text)
     launches, totals = collections.Counter(), collections.Counter()
 
+    def holds_loop(name):
+        callees = lambda line: re.findall(r"%([\w.-]+)", line.partition("), ")[2])
+        return any(
+            operation == "while"
+            or (operation in ("call", "conditional") and any(map(holds_loop, callees(line))))
+            for operation, line in computations.get(name, ())
+        )
+
     def visit(name, times, place):
         for operation, line in computations[name]:
             called = lambda key: re.search(rf"\b{key}=%([\w.-]+)", line)[1]  # noqa: B023
@@ -111,9 +119,10 @@ def tally(text, trips):
                     visit(called("condition"), passes + times, (site, 0))
             elif operation == "conditional":
                 totals["branches"] += times
-                sides = re.search(r"branch_computations=\{(.*?)\}", line)[1].split(", ")
+                sides = re.search(r"branch_computations=\{%(.*?)\}", line)[1].split(", %")
+                totals["waits"] += times * any(map(holds_loop, sides))
                 for number, side in enumerate(sides):
-                    visit(side.lstrip("%"), int(trips[site, number]), (site, number))
+                    visit(side, int(trips[site, number]), (site, number))
             elif operation == "call":
                 visit(called("to_apply"), times, place)
             elif not _NO_KERNEL.fullmatch(operation):

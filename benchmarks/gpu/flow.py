@@ -27,8 +27,28 @@ class Trips(NamedTuple):
 
     @property
     def waits(self):
-        """Each test of a `while_loop`'s condition goes to the host. A `scan` has none."""
-        return sum(int(row.sum()) for row, kind in zip(self.counts, self.kinds) if kind == "while")
+        """The host hears each test of a `while_loop`, and the choice of a branch that holds a loop.
+
+        XLA cannot put such a branch in a graph. A `scan` has a known length, and waits for nothing.
+        """
+        pairs = zip(self.counts, self.kinds)
+        return sum(int(row.sum()) for row, kind in pairs if kind in ("while", "cond with a loop"))
+
+
+def _inner(eqn):
+    """The jaxprs that a GPU may run for this equation."""
+    branches = eqn.params.get("branches", ())
+    for names, branch in zip(eqn.params.get("branches_platforms") or (), branches):
+        if names is None or "cuda" in names:
+            return [branch]
+    return [*branches, *filter(jaxprs.is_jaxpr, eqn.params.values())]
+
+
+def _holds_loop(eqn):
+    name, params = eqn.primitive.name, eqn.params
+    if name == "while" or (name == "scan" and params["unroll"] not in (0, params["length"])):
+        return True
+    return any(_holds_loop(other) for inner in _inner(eqn) for other in jaxprs.body(inner).eqns)
 
 
 class Replay:
@@ -60,15 +80,15 @@ class Replay:
 
     def _apply(self, eqn, parent, operands, counts, path):
         kind, params = eqn.primitive.name, eqn.params
-        if platforms := params.get("branches_platforms"):
-            suits = [names is None or "cuda" in names for names in platforms]
-            return self._run(params["branches"][suits.index(True)], operands[1:], counts, path)
+        if params.get("branches_platforms"):
+            return self._run(_inner(eqn)[0], operands[1:], counts, path)
         if kind in _FLOW:
-            site, _ = self._sites.setdefault(path, (len(self._sites), kind))
+            label = "cond with a loop" if kind == "cond" and _holds_loop(eqn) else kind
+            site, _ = self._sites.setdefault(path, (len(self._sites), label))
             note = lambda counts, at: None if counts is None else counts.at[site, at].add(1)
             with jax.named_scope(f"site{site}"):
                 return getattr(self, f"_{kind}")(eqn, operands, counts, path, note)
-        inner = [value for value in params.values() if jaxprs.is_jaxpr(value)]
+        inner = _inner(eqn)
         nested = itertools.chain.from_iterable(map(jaxprs.equations, inner))
         if any(other.primitive.name in _FLOW for other in nested):
             return self._run(inner[0], operands, counts, path)

@@ -76,9 +76,12 @@ class Lanes:
             return jax.vmap(plan.evaluate, (0, axes, 0))(trial, problems, overrides)
 
         going, evaluation = self.is_going(pool), narrowing.call(evaluate)
-        # A lane that has ended rejects its trial, which asks the least of a method's inner loops.
+        # A lane that has ended rejects its trial and has no slope, which asks the least of a
+        # method's inner loops.
+        here = runs.state.here._replace(grad=jnp.where(going[:, None], runs.state.here.grad, 0))
+        idle = runs._replace(state=dataclasses.replace(runs.state, here=here))
         evaluation = evaluation._replace(value=jnp.where(going, evaluation.value, jnp.inf))
-        new = jax.vmap(plan.take_in, (0, axes, 0))(runs, self._join(pool.data), evaluation)
+        new = jax.vmap(plan.take_in, (0, axes, 0))(idle, self._join(pool.data), evaluation)
         return pool._replace(runs=jax.vmap(select)(going, new, runs))
 
     def finish(self, pool: Pool) -> Iterate:

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from lbfgs_jax._batch.job import Job
 from lbfgs_jax._linalg import ring
+from lbfgs_jax._linalg.platform import either_form
 from lbfgs_jax._result import Status
 from lbfgs_jax._solver.run import Plan, Problem
 
@@ -64,8 +65,13 @@ def empty_rows(job: Job, problem: Problem, jitted: Any) -> Any:
 
 
 def _next_running(status: Array, first: Array, end: Array) -> Array:
-    """From `first` on; at least `end` if there is none. It makes no array of the batch's size."""
-    steps = jnp.arange(_SKIPPED_AT_ONCE, dtype=jnp.int32)
+    """From `first` on; at least `end` if there is none."""
     runs = lambda at: status[jnp.minimum(at, status.size - 1)] == Status.RUNNING
-    advance = lambda at: at + jnp.min(jnp.where(runs(at + steps), steps, _SKIPPED_AT_ONCE))
-    return lax.while_loop(lambda at: (at < end) & ~runs(at), advance, first)
+
+    def within(count: int, at: Array) -> Array:
+        steps = jnp.arange(count, dtype=jnp.int32)
+        return at + jnp.min(jnp.where(runs(at + steps), steps, count))
+
+    goes_on, advance = lambda at: (at < end) & ~runs(at), lambda at: within(_SKIPPED_AT_ONCE, at)
+    in_steps = lambda: lax.while_loop(goes_on, advance, first)
+    return either_form(in_steps=in_steps, at_once=lambda: within(status.size, first))

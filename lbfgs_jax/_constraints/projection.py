@@ -26,6 +26,7 @@ from lbfgs_jax._linalg.vectors import dot, max_abs
 # A solve takes about one pass for each constraint that ends up held. The cap, in passes
 # per constraint, only ends a cycle that rounding has caused.
 _PASSES_PER_CONSTRAINT = 10
+_PASSES_PER_WAIT = 4  # on an accelerator, or a third of the variables
 
 
 class Projection(NamedTuple):
@@ -89,6 +90,7 @@ def project(
     )
     most_passes = _PASSES_PER_CONSTRAINT * (slacks.low.size + 2)
     best = while_packed(
+        max(gradient.size // 3, _PASSES_PER_WAIT),
         lambda progress: progress.running & (progress.passes < most_passes),
         lambda progress: _advance(progress, slacks, reach),
         start,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lbfgs_jax._linalg import ring
-from lbfgs_jax._linalg.platform import either_form
+from lbfgs_jax._linalg.platform import either_form, unrolls
 from lbfgs_jax._linalg.vectors import dot
 
 
@@ -65,7 +65,7 @@ def factorise(
         advance = lambda pair: (pair[0] + 1, add_row(*pair))
         carry = lax.while_loop(unfinished, advance, (jnp.int32(0), carry))[1]
     else:
-        carry = lax.fori_loop(0, size, add_row, carry)
+        carry = lax.fori_loop(0, size, add_row, carry, unroll=unrolls(size))
     rows, last, is_complete, _ = carry
     return Cholesky(rows[:, :size], rows[:, size:], is_complete, last[size:])
 
@@ -89,6 +89,8 @@ def definite_inverse_factor(
         inverse = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
         return inverse, jnp.all(diagonal(factor) ** 2 > least_pivot)
 
+    if unrolls(len(matrix)):
+        return factorise(matrix, least_pivot)[1:3]
     in_steps = at_once if by_library else lambda: inverse_factor(matrix, least_pivot)[:2]
     return either_form(in_steps=in_steps, at_once=at_once)
 

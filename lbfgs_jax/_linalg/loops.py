@@ -57,15 +57,19 @@ def _if_due(is_due: Array, update: Any, carried: Tree, read: Any, is_cheap: bool
 
 
 def while_packed(
-    goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], start: Tree
+    passes: int, goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], start: Tree
 ) -> Tree:
-    """`lax.while_loop`, for a loop that carries many small arrays."""
+    """`lax.while_loop`, for many passes over many small arrays.
+
+    A GPU waits once in so many `passes`.
+    """
     step, packing = jax.jit(step), Packing(start)  # so that it is traced once
 
     def packed() -> Tree:
-        once = lambda carry: packing.pack(step(packing.unpack(carry)))
         test = lambda carry: goes_on(packing.unpack(carry))
-        return packing.unpack(lax.while_loop(test, once, packing.pack(start)))
+        once = lambda _, old: select(test(old), packing.pack(step(packing.unpack(old))), old)
+        several = lambda carry: lax.fori_loop(0, passes, once, carry)
+        return packing.unpack(lax.while_loop(test, several, packing.pack(start)))
 
     return by_platform(cpu=lambda: lax.while_loop(goes_on, step, start), accelerator=packed)
 
@@ -81,17 +85,28 @@ def while_usually(
 
 
 def while_at_most(
-    passes: int, goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], start: Tree
+    passes: int, goes_on: Callable[[Tree], Any], step: Callable[[Tree], Tree], start: Tree
 ) -> Tree:
-    """A loop that makes its first pass untested. It never makes a GPU wait."""
-    step = jax.jit(step)  # so that it is traced once
+    """`lax.while_loop`, but an accelerator makes just these `passes`, and so never waits."""
+    masked = lambda _, carry: select(goes_on(carry), step(carry), carry)
+    packing = Packing(start)
 
-    def counted() -> Tree:
-        test = lambda pair: (pair[0] == 0) | ((pair[0] < passes) & goes_on(pair[1]))
-        return lax.while_loop(test, lambda pair: (pair[0] + 1, step(pair[1])), (0, start))[1]
+    def at_once() -> Tree:
+        once = lambda done, carry: packing.pack(masked(done, packing.unpack(carry)))
+        return packing.unpack(lax.fori_loop(0, passes, once, packing.pack(start)))
 
-    def masked() -> Tree:
-        once = lambda done, carry: select((done == 0) | goes_on(carry), step(carry), carry)
-        return lax.fori_loop(0, passes, once, start)
+    return either_form(in_steps=lambda: lax.while_loop(goes_on, step, start), at_once=at_once)
 
-    return either_form(in_steps=counted, at_once=masked)
+
+def while_rarely(
+    passes: int, goes_on: Any, step: Callable[[Tree, Any], Tree], start: Tree, read: Any
+) -> Tree:
+    """`while_at_most`, for a loop that seldom runs at all. `step` is as in `rarely`."""
+    in_steps = lambda: lax.while_loop(goes_on, lambda carry: step(carry, read), start)
+
+    def written_out(start: Tree, read: Any) -> Tree:
+        masked = lambda _, carry: select(goes_on(carry), step(carry, read), carry)
+        return lax.fori_loop(0, passes, masked, start, unroll=True)
+
+    at_once = lambda: rarely(goes_on(start), written_out, start, read)
+    return either_form(in_steps=in_steps, at_once=at_once)

@@ -11,6 +11,7 @@ from jax import Array, lax
 # Whether the code being traced is for a CPU, or None if that shows only at lowering. It is scoped,
 # and part of the key of JAX's caches.
 IS_CPU = jax.make_user_context(None)
+_MOST_UNROLLED = 8
 
 
 def assuming(*, is_cpu: bool) -> AbstractContextManager[Any]:
@@ -29,6 +30,12 @@ def by_platform(*operands: Any, cpu: Callable[..., Any], accelerator: Callable[.
 
     on = lambda is_cpu: functools.partial(trace, is_cpu)
     return lax.platform_dependent(*operands, cpu=on(True), default=on(False))
+
+
+def unrolls(passes: int) -> bool:
+    """Whether to write a loop out. On an accelerator a few passes then fuse into a few launches,
+    and a branch that holds no loop makes no wait."""
+    return IS_CPU.value is False and passes <= _MOST_UNROLLED
 
 
 def by_bits(array: Array, native: Callable[[Array], Any], emulated: Callable[[Array], Any]) -> Any:

@@ -8,7 +8,7 @@ from jax import Array, lax
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.cholesky import diagonal, factorise
 from lbfgs_jax._linalg.loops import rarely
-from lbfgs_jax._linalg.platform import either_form
+from lbfgs_jax._linalg.platform import either_form, unrolls
 from lbfgs_jax._linalg.vectors import dot, epsilon
 
 _LIBRARY_WORK = 2**18  # multiplications, from which a matrix product repays its call on a CPU
@@ -91,5 +91,5 @@ def _orthogonalise(rows: Array, width: int, least: float) -> tuple[Array, Array,
         shares = jnp.where(index > k, overlaps * weight, 0)
         return rows - shares[:, None] * row, (overlaps, weight)
 
-    rows, pivots = lax.scan(eliminate, rows, index)
+    rows, pivots = lax.scan(eliminate, rows, index, unroll=unrolls(len(rows)))
     return rows, *pivots

@@ -13,7 +13,10 @@ from jax import Array, lax
 
 from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.cholesky import diagonal
+from lbfgs_jax._linalg.loops import while_at_most
 from lbfgs_jax._linalg.vectors import dot, safe_divide
+
+_FEW = 8  # changes of the held variables, that an iteration seldom exceeds
 
 
 class Swept(NamedTuple):
@@ -37,10 +40,11 @@ class Swept(NamedTuple):
         matrix = jnp.where(is_it[:, None], own, jnp.where(is_it, own[:, None], matrix))
         return Swept(matrix, self.free ^ is_it)
 
-    def release(self, wanted: Array) -> "Swept":
+    def release(self, wanted: Array, passes: int) -> "Swept":
+        """At most `passes` of the `wanted` variables may be held."""
         waiting = lambda swept: wanted & ~swept.free
         release_one = lambda swept: swept.sweep(lax.argmax(waiting(swept), 0, jnp.int32))
-        return lax.while_loop(lambda swept: jnp.any(waiting(swept)), release_one, self)
+        return while_at_most(passes, lambda swept: jnp.any(waiting(swept)), release_one, self)
 
     def scaled(self, factor: Array) -> "Swept":
         """B / factor."""
@@ -48,12 +52,17 @@ class Swept(NamedTuple):
         return self._replace(matrix=self.matrix * (roots[:, None] * roots))
 
 
+def most_changes(size: int) -> int:
+    return min(size + 1, max(size // 3, _FEW))
+
+
 def minimise_in_box(
     swept: Swept, grad: Array, below: Array, above: Array, is_needed: Array
-) -> tuple[Swept, Array]:
+) -> tuple[Swept, Array, Array]:
     """The step that minimises `grad.d + d.Bd / 2`, by a primal active-set method from `d = 0`.
 
-    Every pass lowers the model. No variable is freed twice, so rounding cannot make it cycle.
+    Every pass lowers the model. No variable is freed twice, so rounding cannot make it cycle. An
+    accelerator stops after `most_changes` passes, so the last result says if it has finished.
     """
     numbers = jnp.arange(grad.size)
 
@@ -79,4 +88,5 @@ def minimise_in_box(
         return lax.cond(goes_on, change, lambda: (swept, step, was_freed, goes_on))
 
     start = swept, jnp.zeros_like(grad), jnp.zeros_like(swept.free), is_needed
-    return lax.while_loop(lambda carry: carry[3], change_one, start)[:2]
+    end = while_at_most(most_changes(grad.size), lambda carry: carry[3], change_one, start)
+    return end[0], end[1], ~end[3]

@@ -19,9 +19,11 @@ from lbfgs_jax._globalisation.box_search import GROWTH, BoxSearchMethod, aim
 from lbfgs_jax._globalisation.protocol import Point, Turn
 from lbfgs_jax._linalg.vectors import dot, epsilon
 from lbfgs_jax._matrices.pair import Pair
-from lbfgs_jax._matrices.swept import Swept, minimise_in_box
+from lbfgs_jax._matrices.swept import Swept, minimise_in_box, most_changes
 from lbfgs_jax._methods.cubic_bfgs import CubicBFGS
 from lbfgs_jax._methods.hybrid_bfgs import HybridBFGS, sr1_root
+
+_LEAST = 0.1  # share of a gradient step's decrease, that an unfinished step must promise
 
 
 class BoxDense(NamedTuple):
@@ -53,7 +55,7 @@ class BoxBFGS(BoxSearchMethod):
 
     def update(self, memory: BoxDense, pair: Pair) -> BoxDense:
         s, b = pair.step, pair.curvature
-        swept = memory.swept.release(s != 0)
+        swept = memory.swept.release(s != 0, most_changes(s.size))
         y = jnp.where(swept.free, pair.change, 0)
         image = dot(swept.matrix, y)
         a, scale = dot(y, image), b / dot(y, y)
@@ -79,7 +81,12 @@ class BoxBFGS(BoxSearchMethod):
         self, memory: BoxDense, here: Point, region: FeasibleSet
     ) -> tuple[BoxDense, Array, Any]:
         below, above = region.lower - here.x, region.upper - here.x
-        swept, step = minimise_in_box(memory.swept, here.grad, below, above, ~memory.is_guess)
+        swept, step, is_whole = minimise_in_box(
+            memory.swept, here.grad, below, above, ~memory.is_guess
+        )
+        # An unfinished step may be next to nothing, which would pass for a minimiser.
+        downhill = jnp.clip(jnp.where(swept.free, -memory.scale * here.grad, 0), below, above)
+        step = jnp.where(is_whole | (dot(here.grad, step - _LEAST * downhill) < 0), step, downhill)
 
         def afresh() -> tuple[BoxDense, Array]:
             step = jnp.clip(-memory.scale * here.grad, below, above)
@@ -92,4 +99,4 @@ class BoxBFGS(BoxSearchMethod):
         return memory, *aim(step, below, above)
 
     def apply(self, memory: BoxDense, vector: Array) -> Array:
-        return dot(memory.swept.release(jnp.ones(vector.size, bool)).matrix, vector)
+        return dot(memory.swept.release(jnp.ones(vector.size, bool), vector.size).matrix, vector)

@@ -61,7 +61,7 @@ class Phase(Record):
     is_open: Array  # the next trial is still to be chosen
     share: Array  # of each violation, that the step is to remove
     reach: Array  # of the next first trial, in sizes of the variables
-    goal: Array  # of the restoration
+    goal: Array  # of the restoration; 0 until its first step
     restorations: Array
     short_steps: Array
     is_feasible: Array
@@ -105,7 +105,8 @@ class NonlinearSQP(Method):
     def judge(self, state: SQPState, here: Point, trial: Evaluation, noise: Array) -> Verdict:
         accepted = self._review(state, here, trial).is_accepted
         accepted &= state.phase.restorations <= _MOST_RESTORATIONS
-        return Verdict(accepted, accepted, ~accepted & arc.is_spent(state.arc))
+        is_least = (state.phase.is_restoring > 0) & (-state.arc.slope <= state.arc.noise)
+        return Verdict(accepted, accepted, is_least | (~accepted & arc.is_spent(state.arc)))
 
     def propose(self, state: SQPState, turn: Turn, region: FeasibleSet) -> tuple[SQPState, Array]:
         found = self._review(state, turn.before, turn.trial)
@@ -231,6 +232,7 @@ class NonlinearSQP(Method):
         scales = step.scales[-self.count :]
 
         terms = jnp.abs(here.value) + dot(jnp.abs(here.grad), jnp.abs(x)) / _ROUNDING
+        prices = jnp.where(is_restoring, state.weights**2 * violations, penalties)
         path = Arc(
             target=target,
             correction=jnp.zeros_like(x),
@@ -238,7 +240,7 @@ class NonlinearSQP(Method):
             correction_coordinates=jnp.zeros_like(x),
             step=jnp.minimum(state.phase.reach / max_abs((target - x) / sizes), 1),
             slope=jnp.minimum(step.slope - dot(penalties, removed), 0),
-            noise=_ROUNDING * self.resolution * terms + dot(penalties, rounding),
+            noise=_ROUNDING * self.resolution * terms + dot(prices, rounding),
             trials=jnp.int32(0),
             is_blind=jnp.all(jnp.abs(target - x) <= self.resolution**0.6 * _sizes(x)),
         )
@@ -286,14 +288,16 @@ def _enter(phase: Phase, restores: Array) -> Phase:
     new = phase.replace(
         is_restoring=restores, restorations=restorations, is_stale=1, share=1, short_steps=0, fell=1
     )
-    return select(restores != (phase.is_restoring > 0), new, phase)
+    return select(restores != (phase.is_restoring > 0), new.replace(goal=0), phase)
 
 
 def _refresh(state: SQPState, point: Point, region: FeasibleSet) -> SQPState:
     """Begin with a new metric, whose first step has about length 1."""
     x, constraints, phase = point.x, state.constraints, state.phase
     spans = jnp.maximum(jnp.sum(jnp.abs(constraints.jacobian), 1), jnp.abs(constraints.excess()))
-    state = state._replace(weights=safe_divide(1.0, spans))
+    # With new weights at each restart, a restoration would never find that it is stuck.
+    is_restart = (phase.is_restoring > 0) & (phase.goal > 0)
+    state = state._replace(weights=jnp.where(is_restart, state.weights, safe_divide(1.0, spans)))
     here = _aim(state, point, constraints)
     slope = norm(jnp.where(region.has_bounds and region.is_binding(x, here.grad), 0, here.grad))
     scale = safe_divide(1.0, slope, safe_divide(1.0, jnp.abs(here.value), 1.0))

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from lbfgs_jax._constraints.linearised import shorten_to_fit
 from lbfgs_jax._constraints.region import FeasibleSet
+from lbfgs_jax._linalg.loops import while_at_most
 from lbfgs_jax._linalg.platform import either_form
 from lbfgs_jax._linalg.vectors import all_finite, dot, max_abs, safe_divide
 from lbfgs_jax._problem import jaxprs
@@ -76,10 +77,21 @@ class Oracle:
             state = step(state)
         return state
 
-    def when(self, is_due: Array, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    def briefly(
+        self, passes: int, goes_on: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree
+    ) -> Tree:
+        """`loop`, which an accelerator cuts off after a few `passes` rather than wait."""
+        if self.is_traced:
+            return while_at_most(passes, goes_on, step, state)
+        return self.loop(goes_on, step, state)
+
+    def when(
+        self, is_due: Array, step: Callable[[Tree], Tree], state: Tree, is_usual: bool = False
+    ) -> Tree:
         """Unlike a branch, a loop is skipped under `vmap` if no problem needs it."""
         once = lambda pair: (jnp.asarray(False), step(pair[1]))
-        return self.loop(lambda pair: pair[0], once, (is_due, state))[1]
+        loop = functools.partial(self.briefly, 1) if is_usual else self.loop
+        return loop(lambda pair: pair[0], once, (is_due, state))[1]
 
     def map(self, function: Product, rows: Array) -> Array:
         if not self.is_traced:
@@ -121,7 +133,7 @@ class Oracle:
             return carry[0] + 1, forces(end, multipliers) - carry[1]
 
         start = jnp.int32(0), jnp.zeros_like(x)
-        change = self.loop(lambda carry: carry[0] < 2, subtract, start)[1]
+        change = self.briefly(2, lambda carry: carry[0] < 2, subtract, start)[1]
         return jnp.where(length > 0, change / length, 0)
 
 

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.loops import rarely
-from lbfgs_jax._linalg.platform import either_form
+from lbfgs_jax._linalg.platform import either_form, unrolls
 from lbfgs_jax._linalg.roots import Root, find_root
 from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._problem import jaxprs, losses
 from lbfgs_jax._problem.arrays import is_array, is_table, read_array
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.objective import Objective, trace_objective
-from lbfgs_jax._tracing import select
 
 # An outlier may have no curvature, or less. The model still gives it this share of its slope.
 _LEAST_CURVATURE = 0.1
@@ -120,20 +120,22 @@ class SumOfSquares(Objective):
             steps = jnp.where(shares == 0, reach, shares * jnp.where(start == 0, 1, jnp.abs(start)))
             is_sound, is_moved = jnp.isfinite(column), jnp.arange(x.size) == place
 
-            def attempt(best: Any, step: Array) -> Any:
-                """The best step is the one that best repeats the entries that autodiff gave."""
+            def attempt(step: Array) -> tuple[Array, Array, Array]:
                 end = jnp.clip(self.layout.round(jnp.where(is_moved, x + step, x)), *box)
                 step = jnp.sum(end - x)
                 guess = (self._outputs(end, data).residuals.astype(x.dtype) - residuals) / step
                 guess = jnp.where(data[-1], guess, 0) if self.omits else guess
                 miss = jnp.sum(jnp.abs(jnp.where(is_sound, guess - column, 0 * guess)))
-                return (*select(miss < best[0], (miss, guess), best[:2]), best[2] | (step != 0)), ()
+                return jnp.where(miss < jnp.inf, miss, jnp.inf), guess, step != 0
 
-            first = jnp.full((), jnp.inf, x.dtype), column, jnp.asarray(False)
-            _, guess, has_room = lax.scan(attempt, first, steps)[0]
-            return jnp.where(is_sound, column, jnp.where(has_room, guess, 0))
+            # The best step is the one that best repeats the entries that autodiff gave.
+            misses, guesses, have_room = each(attempt, steps)
+            guess = ring.get(guesses, lax.argmin(misses, 0, jnp.int32))
+            guess = jnp.where(jnp.min(misses) < jnp.inf, guess, column)
+            return jnp.where(is_sound, column, jnp.where(jnp.any(have_room), guess, 0))
 
-        return lax.map(mend_column, (jnp.arange(x.size), x, jacobian, slopes))
+        each: Any = (lambda f, rows: jax.vmap(f)(rows)) if unrolls(x.size) else lax.map
+        return each(mend_column, (jnp.arange(x.size), x, jacobian, slopes))
 
     def _linearise(self, x: Array, data: Sequence[Any]) -> tuple[Array, Array, Any]:
         if self.has_gradient:

@@ -7,12 +7,14 @@ theorem 12.6) with Kantorovich's theorem in its affine invariant form (Deuflhard
 for Nonlinear Problems", 2004, section 2.1). Whatever is less plain is left to the rescue.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lbfgs_jax._linalg.loops import while_usually
 from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._optimality.dense import DenseModel
 from lbfgs_jax._optimality.krylov import PlainKrylov, Witness
@@ -29,6 +31,7 @@ _LARGEST_DENSE = 48  # variables, beyond which their products would cost more th
 CONTRACTION = 0.25  # of the decrement over a step. Where it shrinks less, it is only rounding.
 _SPACINGS = 4  # of x, within which a step is rounding
 _MOST_STEPS, _ATTEMPTS = 8, 2
+_USUAL_STEPS = {4: 2, 8: 3}  # by the size of the dtype. An accelerator makes no more in an attempt.
 
 
 def is_negligible(
@@ -76,11 +79,13 @@ def certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> Iterate
         return new.within_budget(oracle, tolerances), jnp.where(has_moved, carry[1] - 1, 0)
 
     start = iterate.within_budget(oracle, tolerances), jnp.int32(_ATTEMPTS)
-    return oracle.loop(lambda carry: carry[0].running & (carry[1] > 0), attempt, start)[0]
+    goes_on = lambda carry: carry[0].running & (carry[1] > 0)
+    loop = functools.partial(while_usually, 1) if oracle.is_traced else oracle.loop
+    return loop(goes_on, attempt, start)[0]
 
 
 def _certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> tuple[Iterate, Array]:
-    """Also whether the steps have settled. If the Hessian did not hold, one from there may."""
+    """Also whether it has moved. If the Hessian did not hold, one from there may."""
     here, setting = iterate.here, oracle.setting
     kind: Any = Cholesky if iterate.multipliers is None else DenseModel
     bases: Any = ConjugateBasis
@@ -99,13 +104,13 @@ def _certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> tuple[
         left = jnp.where(iterate.iterations < tolerances.max_iterations, left, 0)
         chord = _weigh(chord, step, model.roots, left, tolerances.gtol, setting)
         take = lambda old: old._replace(trial=oracle.evaluate(old.target), steps=old.steps + 1)
-        return oracle.when(chord.goes_on, take, chord)
+        return oracle.when(chord.goes_on, take, chord, is_usual=True)
 
     infinity, none = jnp.full_like(here.value, jnp.inf), jnp.int32(0)
     rest = here, here.x, infinity, infinity, none, none, jnp.asarray(False), model.is_definite
-    chord = oracle.loop(
-        lambda chord: chord.goes_on, advance, _Chord(here, iterate.multipliers, *rest)
-    )
+    chord = _Chord(here, iterate.multipliers, *rest)
+    passes = _USUAL_STEPS[here.x.dtype.itemsize] + 1
+    chord = oracle.briefly(passes, lambda chord: chord.goes_on, advance, chord)
 
     spacing = find_spacing(here, setting, (model.roots, model.spreads))
     drift = model.drift(oracle.hessian(chord.target, chord.multipliers, spacing))
@@ -116,7 +121,9 @@ def _certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> tuple[
     status = jnp.where(
         drift <= MOST_CHANGE / 2, success_status(polished, tolerances), iterate.status
     )
-    return select(chord.is_settled, polished._replace(status=status), iterate), chord.is_settled
+    polished = polished._replace(status=jnp.where(chord.is_settled, status, iterate.status))
+    has_moved = chord.is_settled | chord.goes_on
+    return select(has_moved, polished, iterate), has_moved
 
 
 @jax.jit

@@ -30,7 +30,7 @@ def test_the_step_minimises_the_model_in_the_box(seed):
     above[2] = np.inf
     root = np.linalg.cholesky(hessian)
     best = scipy.optimize.lsq_linear(root.T, -np.linalg.solve(root, grad), (below, above), "bvls").x
-    swept, step = jax.jit(minimise_in_box)(swept, grad, below, above, True)
+    swept, step, _ = jax.jit(minimise_in_box)(swept, grad, below, above, True)
     np.testing.assert_allclose(step, best, atol=1e-10)
     free = np.ix_(swept.free, swept.free)
     np.testing.assert_allclose(swept.matrix[free], np.linalg.inv(hessian[free]), atol=1e-10)

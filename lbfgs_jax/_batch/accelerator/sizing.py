@@ -19,7 +19,7 @@ _MOST_LANES = 2**17  # these fill any device, and more would only idle while the
 # Copies of a lane that are alive at once: its own, a new one, and one for a refill or a branch.
 _COPIES = 3
 RESCUE_LANES = 256  # few problems need it, and each waits for the slowest beside it
-_COSTLY_BYTES = 2**28  # a device moves fewer in the time of the launches that would pick lanes
+_COSTLY_BYTES = 2**29  # most are fused away; the rest take less time than the launches of a tick
 _PADDED_BYTES = 2**26  # of a batch's inputs and results, which then pass through the host
 _LEAST_WINDOW, _SIZES_PER_DOUBLING = 1024, 4
 _SOLVER_TEMPORARIES = 8  # of the size of its largest array
@@ -90,19 +90,22 @@ def _find_footprint(plan: Plan, batch: Batch, structure: Any, *leaves: Any) -> F
     def made_by(lanes: int) -> int:
         widen = lambda a: jax.ShapeDtypeStruct((lanes, *a.shape), a.dtype, weak_type=a.weak_type)
         x = jax.ShapeDtypeStruct((lanes, layout.size), layout.dtype)
-        evaluate = jax.vmap(functools.partial(plan.evaluate, overrides=None), (0, axes))
+        evaluate = jax.vmap(
+            functools.partial(plan.evaluate, overrides=None, with_root=False), (0, axes)
+        )
         made = equations(jax.make_jaxpr(evaluate)(x, batch.map(widen, lambda leaf: leaf, one)))
         return count_bytes(
             [var.aval for eqn in made for var in eqn.outvars if hasattr(var.aval, "size")]
         )
 
+    passes = -(-layout.size // 2) if plan.machine.method.needs_root else 1  # like a gradient's
     state = compiled(Plan.begin, plan).eval_shape(one).state
     iterate = compiled(Plan.blank_iterate, plan).eval_shape(one)
     rows = count_bytes([block[0] for block in one.limits.blocks])
     return Footprint(
         own=own_bytes(batch, one),
         state=state_bytes(plan, one),
-        objective=made_by(3) - made_by(2),  # what the lanes share does not count
+        objective=passes * (made_by(3) - made_by(2)),  # what the lanes share does not count
         largest=max(rows, *map(count_bytes, jax.tree.leaves(state))),
         result=count_bytes(iterate)
         + layout.size * count_bytes(iterate.here.x) * bool(plan.annotate),

@@ -41,7 +41,8 @@ def run_eagerly(job: Job, problem: Problem, device: Any, placement: Any) -> Resu
     # Cutting on the host compiles nothing.
     own = lambda rows: np.asarray(rows) if size > batch.size and has_view(rows) else rows
     problem = batch.map(own, send, problem)
-    window_job, results = dataclasses.replace(job, batch=batch.resize(size)), None
+    window_job = dataclasses.replace(job, batch=batch.resize(size))
+    results: Any = None
     for first in range(0, batch.size, size):
         count = min(size, batch.size - first)
         cut = functools.partial(_cut, first=first, size=size)
