@@ -25,6 +25,7 @@ _LEAST_CURVATURE = 0.1
 _ROWS_AT_ONCE = 64  # of a Jacobian by reverse passes
 # Bytes of a matrix that is best taken times one column at a time, which keeps a CPU in one kernel.
 _SMALL_MATRIX = 2**16
+_FEW_COLUMNS = 8
 _MAKE_NO_NAN = """broadcast_in_dim concatenate convert_element_type exp integer_pow neg reshape
     select_n slice squeeze transpose""".split()
 
@@ -144,7 +145,11 @@ class SumOfSquares(Objective):
             both = lambda x: self._outputs(x, data)[1::-1]
             residuals, column, aux = jax.linearize(both, x, has_aux=True)
             units = jnp.eye(x.size, dtype=x.dtype)
-            at_once, in_steps = lambda: jax.vmap(column)(units), lambda: lax.map(column, units)
+            at_once = lambda: jax.vmap(column)(units)
+            # Written out, the products with the unit vectors leave the loop of ticks.
+            in_steps = lambda: lax.scan(
+                lambda _, unit: (None, column(unit)), None, units, unroll=x.size <= _FEW_COLUMNS
+            )[1]
             is_small = 0 < self.program.largest_factor <= _SMALL_MATRIX
             jacobian = either_form(in_steps=in_steps, at_once=at_once) if is_small else at_once()
         return residuals.astype(x.dtype), jacobian.astype(x.dtype), aux
