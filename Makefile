@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 SITE ?= site
+GPU_VENV ?= .venv-gpu
+CUDA ?= cuda
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --dist loadfile --no-loadscope-reorder
 # The mathematics, the reading of arguments, and one solve of each kind.
@@ -8,7 +10,7 @@ QUICK := tests/linalg tests/matrices tests/globalisation tests/api/test_bad_inpu
 	tests/api/test_minimize.py tests/constraints/test_limits.py tests/constraints/test_projection.py \
 	$(addprefix tests/methods/test_,bfgs.py corrected.py invariant.py projective.py sr1.py)
 
-.PHONY: demo test check lint docs benchmark
+.PHONY: demo test check lint docs benchmark gpu
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/bootstrap.py
@@ -30,6 +32,12 @@ lint: $(VENV)/has-dev
 
 benchmark: $(VENV)/has-benchmarks
 	$(BIN)/python -m benchmarks.batches $(ARGS)
+
+# Tests and timings on an NVIDIA GPU. CUDA=cuda12 suits an older driver.
+gpu:
+	@nvidia-smi --list-gpus 2>/dev/null || { echo "No NVIDIA GPU was found here." >&2; exit 1; }
+	$(MAKE) VENV=$(GPU_VENV) $(addprefix $(GPU_VENV)/has-,$(CUDA) device)
+	$(GPU_VENV)/bin/python -m benchmarks.device $(ARGS)
 
 # One marker for each extra of pyproject.toml that is installed.
 $(VENV)/has-%: pyproject.toml | $(BIN)/python

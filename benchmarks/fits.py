@@ -78,16 +78,23 @@ def by_optimistix(curves, tolerance):
     return lambda x0, y: optimistix.least_squares(curves.residuals, solver, x0, y, **options).value
 
 
-def compare(curves):
-    ours = functools.partial(lj.least_squares_batch, curves.residuals, curves.x0, curves.y)
-    best = ours(covariance=True)
+def calibrate(curves, drive):
+    """Our fits with errors, a judge of answers, and the tolerance that Optimistix needs."""
+    best = lj.least_squares_batch(curves.residuals, curves.x0, curves.y, covariance=True)
     # The reference is ours, polished by another method.
     exact = lj.minimize_batch(curves.cost, best.x, curves.y).x
     solved = lambda x: float(np.mean(np.all(np.abs(x - exact) <= best.stderr / 100, axis=1)))
     for tolerance in PEER_TOLERANCES:
         peer = by_optimistix(curves, tolerance)
-        if solved(peers.by_map(peer, (0, 0))(curves.x0, curves.y)) >= solved(best.x) - 1e-3:
+        if solved(drive(peer, (0, 0))(curves.x0, curves.y)) >= solved(best.x) - 1e-3:
             break
+    return best, solved, tolerance
+
+
+def compare(curves):
+    ours = functools.partial(lj.least_squares_batch, curves.residuals, curves.x0, curves.y)
+    best, solved, tolerance = calibrate(curves, peers.by_map)
+    peer = by_optimistix(curves, tolerance)
     runs = {
         "least_squares_batch": ours,
         "with errors": functools.partial(ours, covariance=True),

@@ -69,6 +69,7 @@ def set_up(arguments):
     if arguments.one_core:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     jax.config.update("jax_enable_x64", arguments.dtype == "float64")
+    jax.config.update("jax_default_matmul_precision", "highest")  # the peers need it as we do
     device = jax.devices(arguments.backend)[0]
     jax.config.update("jax_default_device", device)
     cores = "one core" if arguments.one_core else f"{os.cpu_count()} cores"

@@ -26,7 +26,7 @@ QUICK_OPTIONS = {
 # These always meet the machine code that users get.
 ALWAYS_OPTIMISED = ["batch", "rewrite", "vectors"]
 # These always trace the forms of every platform, as a caller's `jit` does.
-EVERY_PLATFORM = ["compilation", "contract_transforms", "minimize", "pool", "stream"]
+EVERY_PLATFORM = ["compilation", "contract_transforms", "minimize", "pool", "stream", "device"]
 # One for each frame, and `auto`. The others keep their own files, and the bad inputs in float32.
 CORE_METHODS = ["auto", "lbfgs", "lbfgsb", "lsr1", "sqp", "newton"]
 SHARED_BY_METHODS = (
@@ -85,6 +85,11 @@ def is_short_of_maps():
     return not maps.exists() or maps.read_bytes().count(b"\n") > 20_000
 
 
+def is_sparing(request):
+    """On an accelerator, every test runs what a user's call would."""
+    return jax.default_backend() == "cpu" and not request.config.getoption("thorough")
+
+
 def is_known(option):
     try:
         jax.jit(lambda x: x, compiler_options={option: QUICK_OPTIONS[option]})(0)
@@ -110,8 +115,7 @@ def extra_options():
 
 @pytest.fixture(autouse=True, scope="module")
 def compile_sparingly(request, extra_options):
-    is_sparing = not request.config.getoption("thorough")
-    is_quick = is_sparing and topic(request.node) not in ALWAYS_OPTIMISED
+    is_quick = is_sparing(request) and topic(request.node) not in ALWAYS_OPTIMISED
     if is_quick != bool(extra_options) or is_short_of_maps():
         jax.clear_caches()
         extra_options.clear()
@@ -121,7 +125,7 @@ def compile_sparingly(request, extra_options):
 
 @pytest.fixture(autouse=True)
 def trace_sparingly(request):
-    needs_all = topic(request.node) in EVERY_PLATFORM or request.config.getoption("thorough")
+    needs_all = topic(request.node) in EVERY_PLATFORM or not is_sparing(request)
     needs_all |= "as_on_an_accelerator" in request.fixturenames
     with contextlib.nullcontext() if needs_all else assuming(is_cpu=True):
         yield

@@ -5,6 +5,7 @@ It costs no evaluation. Only the descent relies on it, so a poor guess costs tim
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -37,8 +38,9 @@ def guess_lengths(
         own = jnp.where(x == 0, own, jnp.abs(x)) / 4
         # The lengths of zeros even the slopes out by construction, so they are poor evidence.
         of_sized = jnp.where(x == 0, 0, weights)
-        is_uneven = _spread(of_sized * own) + _CHANCE < _spread(of_sized)
-        is_uneven |= _spread(weights * own) + 2 * _CHANCE < _spread(weights)
+        both = jnp.stack([of_sized, weights])
+        after, before = jax.vmap(jax.vmap(_spread))(jnp.stack([both * own, both]))
+        is_uneven = (after[0] + _CHANCE < before[0]) | (after[1] + 2 * _CHANCE < before[1])
         own = jnp.where(is_uneven, own, common)
     limit = float(jnp.finfo(x.dtype).max) ** 0.9
     return jnp.where((own > 1 / limit) & (own < limit), power_of_two(own), 1)

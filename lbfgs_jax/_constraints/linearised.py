@@ -86,7 +86,7 @@ def find_step(
         # So that the projection mends every violation that a success may not have.
         origin_sizes=jnp.where(is_nonlinear, 0.5, 1) * around.origin_sizes,
     )
-    projection = project(basis, around, slopes, is_needed, slopes)
+    projection = project(basis, around, slopes, is_needed, slopes, is_cold=True)
 
     basis, values = projection.basis, around.values(x)[size:]
     from_zero = around._replace(

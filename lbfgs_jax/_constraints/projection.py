@@ -26,7 +26,7 @@ from lbfgs_jax._linalg.vectors import dot, max_abs
 # A solve takes about one pass for each constraint that ends up held. The cap, in passes
 # per constraint, only ends a cycle that rounding has caused.
 _PASSES_PER_CONSTRAINT = 10
-_PASSES_PER_WAIT = 4  # on an accelerator, or a third of the variables
+_FEW, _MANY = 2, 8  # passes for each wait of an accelerator
 
 
 class Projection(NamedTuple):
@@ -62,12 +62,18 @@ class _Pass(NamedTuple):
 
 
 def project(
-    basis: Basis, slacks: Slacks, gradient: Array, is_needed: ArrayLike = True, slopes: Any = None
+    basis: Basis,
+    slacks: Slacks,
+    gradient: Array,
+    is_needed: ArrayLike = True,
+    slopes: Any = None,
+    is_cold: bool = False,
 ) -> Projection:
     """Minimise the model of `gradient` and the metric of `basis` within `slacks`.
 
     Under `vmap` both sides of a branch run, and a lane where it `is_needed` sets the passes.
-    `slopes` may stand in for the gradient, in the coordinates of `basis`.
+    `slopes` may stand in for the gradient, in the coordinates of `basis`. One that `is_cold`
+    expects many changes of the active set.
     """
     unlimited = basis.active & ~jnp.isfinite(slacks.active_limits(basis))
     basis = basis._replace(stale=basis.stale | unlimited)
@@ -90,7 +96,7 @@ def project(
     )
     most_passes = _PASSES_PER_CONSTRAINT * (slacks.low.size + 2)
     best = while_packed(
-        max(gradient.size // 3, _PASSES_PER_WAIT),
+        max(gradient.size // 2, _MANY) if is_cold else _FEW,
         lambda progress: progress.running & (progress.passes < most_passes),
         lambda progress: _advance(progress, slacks, reach),
         start,

@@ -77,8 +77,9 @@ class SumOfSquares(Objective):
             forces = loss.slope(z) * residuals
             rows = jacobian * jnp.sqrt(jnp.maximum(loss.curvature(z), least))
         root: Root = find_root(rows, self.resolution**0.75)
-        is_sound = jnp.isfinite(jnp.sum(root.norms)) & (self.count_kept(data) > 0)
-        return jnp.where(is_sound, value, jnp.nan), dot(jacobian, forces), aux, root
+        gradient = dot(jacobian, forces)
+        is_sound = jnp.all(jnp.isfinite(gradient)) & (self.count_kept(data) > 0)
+        return jnp.where(is_sound, value, jnp.nan), gradient, aux, root
 
     def prepare(self, x: Array, data: Sequence[Any], is_reversed: bool) -> list[Any] | None:
         if not self.omits:

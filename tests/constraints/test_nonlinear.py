@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 
 import lbfgs_jax as lj
+from examples import arm
 
 INF, NOTHING = np.inf, ([0] * 5, -np.inf, np.inf)
 CIRCLE, SUM = ([1, 1, 0, 0, 0], 2, 2), [0, 0, 0, 1, 1]
@@ -194,3 +195,12 @@ def test_a_bound_that_the_step_only_just_reaches_proves_nothing_from_afar():
     result = lj.minimize_batch(fun, starts, bounds=(0, None), constraints=constraints)
     assert result.success.all()
     np.testing.assert_allclose(result.x, np.tile([0, 0, 1], (256, 1)), atol=1e-6)
+
+
+def test_a_least_violation_that_is_not_zero_is_soon_reported(dtype):
+    """These arms get caught between the discs."""
+    targets = arm.draw_targets(1024)[[182, 261, 471, 763]]
+    with jax.enable_x64(dtype == "float64"):
+        poses = arm.reach(targets)
+    assert np.all(np.asarray(poses.status) == lj.Status.INFEASIBLE)
+    assert np.max(np.asarray(poses.nfev)) < 250

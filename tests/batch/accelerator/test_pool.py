@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import lbfgs_jax as lj
-from benchmarks import ordinary_fits
+from benchmarks import fits, ordinary_fits, workloads
 from benchmarks.gpu.flow import Replay
 from lbfgs_jax._batch.accelerator import sizing
 from tests.support.objectives import bowl, counted, rosenbrock
@@ -23,11 +23,13 @@ forced = pytest.mark.usefixtures("as_on_an_accelerator")
     [
         ({}, 0.3),
         ({"method": "lbfgsb", "bounds": (-1.5, 0.9)}, 0.3),
+        ({"bounds": (-1.5, 0.9)}, 0.3),
         ({"method": "lsr1"}, 2),
         ({"method": "sr1"}, 0.3),
         ({"bounds": (-1.5, 0.9), "constraints": ROWS}, 8),
+        ({"constraints": lj.NonlinearConstraint(lambda x: x @ x, 0, 2)}, 10),
     ],
-    ids=["auto", "lbfgsb", "lsr1", "sr1", "sqp"],
+    ids=["auto", "lbfgsb", "bounded", "lsr1", "sr1", "sqp", "nonlinear"],
 )
 def test_few_waits_lead_to_the_cpus_minimisers(options, most_waits):
     starts = np.abs(STARTS[:64]) / 2
@@ -37,8 +39,32 @@ def test_few_waits_lead_to_the_cpus_minimisers(options, most_waits):
     np.testing.assert_allclose(trips.outputs.x, on_cpu.x, atol=1e-6)
     assert trips.outputs.nfev.mean() < 1.15 * on_cpu.nfev.mean()
     # However long the run: the test of success, and projections of the start and the result.
-    setting_out = 32 if "constraints" in options else 16
+    setting_out = 24 if "constraints" in options else 4
     assert 0 < trips.waits <= most_waits * trips.outputs.nfev.max() + setting_out
+
+
+@pytest.mark.parametrize("options", [{}, {"bounds": (-0.4, 2.9), "covariance": True}])
+def test_a_batch_of_fits_waits_only_between_rounds(options):
+    curves = fits.peaks(4096, "float32")
+    solve = lambda x0, y: lj.least_squares_batch(curves.residuals, x0, y, **options)
+    trips, on_cpu = Replay(solve, *curves[1:]).count(), solve(*curves[1:])
+    assert trips.outputs.success.all()
+    np.testing.assert_allclose(trips.outputs.x, on_cpu.x, atol=1e-4)
+    assert trips.waits <= (12 if options else 6)
+
+
+def test_the_test_of_success_adds_two_waits():
+    work = workloads.peaks(1024, "float32")
+    trips = Replay(lambda *data: lj.minimize_batch(work.fun, *data), work.x0, *work.args).count()
+    assert trips.outputs.success.all()
+    loops = [row for row, kind in zip(trips.counts, trips.kinds) if kind == "while"]
+    assert trips.waits - loops[0].sum() == 2  # the first loop is the pool's
+
+
+def test_a_branch_that_holds_a_loop_counts_as_a_wait():
+    halve = lambda x: jax.lax.fori_loop(0, 3, lambda _, x: x / 2, x)
+    run = lambda x: jax.lax.cond(x > 0, halve, abs, jax.lax.cond(x > 1, abs, abs, x))
+    assert Replay(run, np.float32(-1)).count().waits == 1
 
 
 @forced
