@@ -4,7 +4,8 @@
     JAX_PLATFORMS=cpu python -m benchmarks.gpu [PART ...] --dtype float32
 
 XLA compiles each program for an H100, and the CPU runs it to count the passes of its loops. A wait
-is a test of a loop's condition, which the host must hear. These are counts, not times.
+is what the host must hear: a test of a loop's condition, or the choice of a branch that holds a
+loop. These are counts, not times.
 """
 
 import functools
@@ -87,9 +88,18 @@ def gradient(arguments):
 
 def curves(arguments):
     work = fits.peaks(int(16384 * arguments.scale), arguments.dtype)
-    for solve, fun in ((lj.least_squares_batch, work.residuals), (lj.minimize_batch, work.cost)):
-        counts = compiler.count(functools.partial(solve, fun), work.x0, work.y)
-        show(f"peaks: {solve.__name__}", counts, int(counts.outputs.nfev.max()))
+    fit = functools.partial(lj.least_squares_batch, work.residuals)
+    descend = functools.partial(lj.minimize_batch, work.cost)
+    with_errors = lambda *bounds: functools.partial(fit, bounds=bounds, covariance=True)
+    for label, solve in {
+        "least squares": fit,
+        "errors, loose bounds": with_errors(-1, 5),
+        "errors, tight bounds": with_errors(-0.2, 2.5),
+        "minimize_batch": descend,
+        "minimize_batch, gtol": functools.partial(descend, gtol=timing.GTOL[arguments.dtype]),
+    }.items():
+        counts = compiler.count(solve, work.x0, work.y)
+        show(f"peaks: {label}", counts, int(counts.outputs.nfev.max()))
 
 
 def nonlinear(arguments):

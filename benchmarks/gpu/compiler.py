@@ -4,6 +4,7 @@ import collections
 import re
 import time
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 from jax.experimental import topologies
@@ -71,7 +72,8 @@ def compile_for_gpu(function, leaves, options=None):
 
 def count(function, *args):
     """What a GPU would do to run `jit(function)(*args)`. A library call is one launch."""
-    replay = Replay(function, *args)
+    with mock.patch.object(jax, "default_backend", lambda: "gpu"):  # it sets the rescue's lanes
+        replay = Replay(function, *args)
     trips = replay.count()
     executable, seconds = compile_for_gpu(replay, replay.leaves)
     launches, totals = tally(executable.as_text(), trips.counts)

@@ -77,7 +77,7 @@ def _run_window(job: Job, problem: Problem, budget: int, count: int) -> Result:
             return _descend(silent, problem, span, job.on_solved)
         return compiled(map_rows, silent)(problem, span)
 
-    needs_rescue = lambda iterates: bool(compiled(_any_running)(iterates.status, span))
+    needs_rescue = lambda iterates: bool(compiled(_any_running)(iterates.status))
     return job.through_stages(run, problem, needs_rescue)
 
 
@@ -100,8 +100,8 @@ def _donating(function: Any, job: Job) -> Any:
     return jax.jit(with_standard_promotion(function, job), donate_argnums=0)
 
 
-def _any_running(status: Array, span: Array) -> Array:
-    return jnp.any((status == Status.RUNNING) & (jnp.arange(status.size) < span[1]))
+def _any_running(status: Array) -> Array:
+    return jnp.any(status == Status.RUNNING)
 
 
 def _open(job: Job, problem: Problem, span: Array) -> Pool:
