@@ -25,6 +25,7 @@ from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.report import report
 from lbfgs_jax._solver.run import compiled
 from lbfgs_jax._solver.tolerances import Tolerances
+from lbfgs_jax._tracing import full_precision
 
 _screen = jax.jit(screen)
 
@@ -118,7 +119,8 @@ class Host:
 
     @contextlib.contextmanager
     def _as_the_caller(self) -> Iterator[None]:
-        with jax.enable_x64(self._callers[0]), jax.default_device(self._callers[1]):
+        has_x64, device = self._callers
+        with jax.enable_x64(has_x64), jax.default_device(device), full_precision():
             yield
 
     def _stops(self, here: Any, iterations: Array) -> bool:

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from lbfgs_jax._constraints.linearised import shorten_to_fit
 from lbfgs_jax._constraints.region import FeasibleSet
-from lbfgs_jax._linalg.loops import while_at_most
-from lbfgs_jax._linalg.platform import either_form
+from lbfgs_jax._linalg.loops import rarely, while_at_most
+from lbfgs_jax._linalg.platform import either_form, unrolls
 from lbfgs_jax._linalg.vectors import all_finite, dot, max_abs, safe_divide
 from lbfgs_jax._problem import jaxprs
 from lbfgs_jax._problem.evaluation import Evaluation
@@ -85,13 +85,13 @@ class Oracle:
             return while_at_most(passes, goes_on, step, state)
         return self.loop(goes_on, step, state)
 
-    def when(
-        self, is_due: Array, step: Callable[[Tree], Tree], state: Tree, is_usual: bool = False
-    ) -> Tree:
-        """Unlike a branch, a loop is skipped under `vmap` if no problem needs it."""
+    def when(self, is_due: Array, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+        """A branch that is skipped under `vmap` too, if no problem needs it."""
+        if self.is_traced and unrolls(1):
+            closed_over, run = jaxprs.without_closure(step, state)
+            return rarely(is_due, run, state, closed_over)
         once = lambda pair: (jnp.asarray(False), step(pair[1]))
-        loop = functools.partial(self.briefly, 1) if is_usual else self.loop
-        return loop(lambda pair: pair[0], once, (is_due, state))[1]
+        return self.loop(lambda pair: pair[0], once, (is_due, state))[1]
 
     def map(self, function: Product, rows: Array) -> Array:
         if not self.is_traced:

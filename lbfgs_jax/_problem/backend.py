@@ -15,15 +15,15 @@ _RECEIVE = jax.jit(lambda arrays: None, keep_unused=True)
 
 
 def read_backend(backend: Any) -> Any:
-    """A device, a mesh, or None to follow the inputs."""
+    """A platform's name, a device, a mesh, or None to follow the inputs."""
     if backend is None or isinstance(backend, jax.Device | Mesh):
         return backend
     if not isinstance(backend, str):
         raise TypeError(
             f"`backend` must be 'cpu', 'gpu', 'tpu', a device or a Mesh, got {backend!r}."
         )
-    if devices := find_devices(backend):
-        return devices[0]
+    if find_devices(backend):
+        return backend
     present = ", ".join(repr(name) for name in _PLATFORMS if find_devices(name))
     raise ValueError(f"`backend` {backend!r} is not available. Present here: {present}.")
 
@@ -45,13 +45,18 @@ def beside(array: Any, tree: Any, backend: Any) -> Any:
     """`tree` on the one device of a result, which is the CPU if that was too large to stay."""
     if not is_traced(array) and getattr(array, "committed", False) and len(array.devices()) == 1:
         (backend,) = array.devices()
-    return place(tree, backend) if isinstance(backend, jax.Device) else tree
+    return tree if isinstance(backend, Mesh) else place(tree, backend)
 
 
 def pin(number: Any, backend: Any) -> Any:
     """An integer that ties a program to the device. Under `jit`, `place` alone is ignored."""
-    if not isinstance(backend, jax.Device) or is_eager(()):
+    if backend is None or isinstance(backend, Mesh) or is_eager(()):
         return number
+    if isinstance(backend, str):
+        devices = find_devices(backend)
+        if len(devices) > 1 and devices[0] in jax.local_devices():  # the inputs pick among them
+            return number
+        backend = devices[0]
     sharding = jax.sharding.SingleDeviceSharding(backend)
     return number + jax.lax.with_sharding_constraint(np.int32(0), sharding)
 
@@ -60,6 +65,7 @@ def place(tree: Any, backend: Any, batched: Sequence[bool] = ()) -> Any:
     """Move arrays to the backend. A mesh splits the `batched` leaves and copies the rest."""
     if backend is None:
         return tree
+    backend = find_devices(backend)[0] if isinstance(backend, str) else backend
 
     def place_leaf(leaf: Any, is_batched: bool) -> Any:
         if not isinstance(backend, Mesh):

@@ -103,6 +103,17 @@ def evaluate(jaxpr: Any, *arguments: Any) -> list[Any]:
     return jax.core.eval_jaxpr(body(jaxpr), constants(jaxpr), *arguments)
 
 
+def without_closure(function: Callable[[Any], Any], like: Any) -> tuple[list[Any], Any]:
+    """The arrays that `function` closes over, and it with them as a second argument."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(like)
+
+    def run(argument: Any, arrays: Sequence[Any]) -> Any:
+        leaves = jax.core.eval_jaxpr(body(closed), arrays, *jax.tree.leaves(argument))
+        return jax.tree.structure(shapes).unflatten(leaves)
+
+    return list(map(jax.numpy.asarray, constants(closed))), run
+
+
 def interpret(apply: Callable[..., Any], jaxpr: Any, *arguments: Any) -> list[Any]:
     """`evaluate`, with `apply(run, eqn, *operands)` in place of each `run(*operands)`."""
     known = dict(zip(inputs(jaxpr), [*constants(jaxpr), *arguments]))

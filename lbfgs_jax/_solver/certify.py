@@ -103,8 +103,8 @@ def _certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> tuple[
         left = spent.evaluations_left(oracle, tolerances)
         left = jnp.where(iterate.iterations < tolerances.max_iterations, left, 0)
         chord = _weigh(chord, step, model.roots, left, tolerances.gtol, setting)
-        take = lambda old: old._replace(trial=oracle.evaluate(old.target), steps=old.steps + 1)
-        return oracle.when(chord.goes_on, take, chord, is_usual=True)
+        trial = oracle.when(chord.goes_on, lambda _: oracle.evaluate(chord.target), chord.trial)
+        return chord._replace(trial=trial, steps=chord.steps + chord.goes_on)
 
     infinity, none = jnp.full_like(here.value, jnp.inf), jnp.int32(0)
     rest = here, here.x, infinity, infinity, none, none, jnp.asarray(False), model.is_definite

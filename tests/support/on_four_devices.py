@@ -185,6 +185,12 @@ def test_backend_under_jit_is_refused_if_the_inputs_are_elsewhere():
         )
 
 
+def test_under_jit_a_platform_leaves_the_device_to_the_inputs():
+    device = jax.devices()[1]
+    result = jax.jit(lambda c: solve(c, backend="cpu", gtol=1e-9))(jax.device_put(CENTRES, device))
+    assert result.success.all() and result.x.devices() == {device}
+
+
 def test_fixed_variables_follow_the_backend():
     device, x0 = jax.devices()[2], jax.device_put(np.ones(3), jax.devices()[1])
     fixed = jax.device_put(np.array([[False, True, False]] * 12), jax.devices()[1])
