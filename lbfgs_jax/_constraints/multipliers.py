@@ -19,7 +19,12 @@ _CLEAR_GAIN = 4  # a method's multipliers give way only to ones that fit this ma
 
 
 def settle(
-    estimate: Multipliers, x: Array, gradient: Array, region: FeasibleSet, gtol: Array, refits: bool
+    estimate: Multipliers,
+    x: Array,
+    gradient: Array,
+    region: FeasibleSet,
+    gtol: Array,
+    refits: bool = False,
 ) -> Multipliers:
     """The flat multipliers at `x`, given a method's own.
 

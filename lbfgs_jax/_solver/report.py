@@ -21,12 +21,22 @@ def report(
     """It `refits` poor multipliers of rows. Those of a Newton step are good in any units."""
     (x, value, grad, aux, _, constraints), multipliers = iterate.here, None
     if region.has_bounds or iterate.multipliers is not None:
-        slopes = lagrangian_gradient(grad, linearise(region, x, constraints), iterate.multipliers)
-        multipliers = Multipliers(region.box_multipliers(x, slopes), iterate.multipliers)
+        tangents = linearise(region, x, constraints)
+        slopes = lagrangian_gradient(grad, tangents, iterate.multipliers)
+        # A variable that rows fix is on its bound only to their rounding, which `settle` allows.
+        estimate = Multipliers(
+            -slopes if region.has_bounds else jnp.zeros_like(x), iterate.multipliers
+        )
+        # A run may end as far as its `gtol` short of a limit. Newton steps land on it.
+        slack = jnp.where(iterate.products > 0, 0, tolerances.gtol)
         if constraints is None:
-            # A run may end as far as its `gtol` short of a limit. Newton steps land on it.
-            slack = jnp.where(iterate.products > 0, 0, tolerances.gtol)
-            multipliers = settle(multipliers, x, grad, region, slack, refits)
+            multipliers = settle(estimate, x, grad, region, slack, refits)
+        elif region.has_bounds:
+            multipliers = estimate._replace(
+                bounds=settle(estimate, x, grad, tangents, slack).bounds
+            )
+        else:
+            multipliers = estimate
         multipliers = multipliers._replace(bounds=layout.unflatten(multipliers.bounds))
     if_known = lambda number: jnp.where(iterate.evaluations > 0, number, jnp.nan)
     return Result(

@@ -8,6 +8,7 @@ import scipy.optimize
 
 import lbfgs_jax as lj
 from examples import arm
+from tests.support import convex_programs
 
 INF, NOTHING = np.inf, ([0] * 5, -np.inf, np.inf)
 CIRCLE, SUM = ([1, 1, 0, 0, 0], 2, 2), [0, 0, 0, 1, 1]
@@ -204,3 +205,20 @@ def test_a_least_violation_that_is_not_zero_is_soon_reported(dtype):
         poses = arm.reach(targets)
     assert np.all(np.asarray(poses.status) == lj.Status.INFEASIBLE)
     assert np.max(np.asarray(poses.nfev)) < 250
+
+
+def test_multipliers_balance_the_slope_at_degenerate_vertices():
+    """There the rows may put a variable on its bound only to rounding."""
+    far = lj.NonlinearConstraint(lambda x, _: x @ x, None, 1e4)
+    for kind in convex_programs.KINDS:
+        for seed in range(10):
+            program = convex_programs.make_program(seed, kind)
+            rows = lj.LinearConstraint(program.normals[6:], program.lower[6:], program.upper[6:])
+            limits = dict(bounds=lj.Bounds(program.lower[:6], program.upper[:6]))
+            fun = lambda x, p: (x - p.solution) @ (p.hessian @ (x - p.solution) / 2 + p.slope)
+            result = lj.minimize(
+                fun, np.full(6, 0.25), (program,), constraints=[rows, far], **limits
+            )
+            forces = np.concatenate(result.multipliers)[:-1] @ program.normals
+            assert result.success
+            np.testing.assert_allclose(forces, -program.slope, atol=1e-6)

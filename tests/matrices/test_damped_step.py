@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+from benchmarks.gpu.flow import Replay
 from lbfgs_jax._linalg.roots import find_root
 from lbfgs_jax._matrices import damped_step
 
@@ -100,8 +101,10 @@ def test_a_gradient_that_is_not_finite_ends_the_search():
         assert not np.any((step < box[0]) | (step > box[1]))
 
 
-def test_without_a_box_an_accelerator_never_waits_for_a_loop(as_on_an_accelerator):
-    jacobian, residuals, weights, _ = draw(0, "random")
-    root = jax.jit(find_root, static_argnums=1)(jacobian.T, LEAST)
-    step = lambda grad, radius: damped_step.solve(root, grad, weights, radius, None, LEAST)
-    assert "while[" not in str(jax.make_jaxpr(step)(residuals @ jacobian, 1.0))
+def test_with_few_variables_an_accelerator_never_waits(as_on_an_accelerator):
+    jacobian, residuals, weights, box = draw(0, "random")
+    jacobians, radii = np.stack([jacobian[:, :4]] * 2), np.array([1e-2, 1e3])
+    step = jax.vmap(solve, (0, None, None, 0, None))
+    for limits in (None, tuple(side[:4] for side in box)):
+        trips = Replay(step, jacobians, residuals, weights[:4], radii, limits).count()
+        assert trips.waits == 0 and trips.outputs[1].tolist() == [False, True]
