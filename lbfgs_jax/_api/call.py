@@ -29,6 +29,7 @@ from lbfgs_jax._solver.rejoin import rejoin
 from lbfgs_jax._solver.run import Plan, Problem
 from lbfgs_jax._solver.tolerances import Tolerances
 from lbfgs_jax._solver.x_scale import batched_x_scale, read_x_scale
+from lbfgs_jax._tracing import full_precision
 
 _MOST_LANES = 2**17  # more would fill no device any better
 
@@ -110,7 +111,9 @@ def _solve(
         )
     run = lambda problem: _place_and_solve(job, problem, options.backend, observer)
     try:
-        with jax.transfer_guard("allow"):  # tolerances and windows are no transfers of the caller's
+        # Tolerances and windows are no transfers of the caller's. The precision is part of the key
+        # of a trace, so with one for the whole call no stage is traced twice.
+        with jax.transfer_guard("allow"), full_precision():
             # A callback may write to the inputs while the call still reads them.
             result = call_on_snapshot(run, problem, must_copy=observer is not None)
             return rejoin(result, beside(result.status, split.carried, options.backend), order)
