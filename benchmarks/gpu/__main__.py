@@ -71,9 +71,10 @@ def batches(arguments):
 
 
 def ticks(arguments):
+    """With a `gtol`, so that only the descent counts."""
     work = workloads.build("rosenbrock", arguments.scale, arguments.dtype)
     for label, options in METHODS.items():
-        show_ours(f"rosenbrock: {label}", work, **options)
+        show_ours(f"rosenbrock: {label}", work, gtol=timing.GTOL[arguments.dtype], **options)
 
 
 def gradient(arguments):

@@ -40,8 +40,11 @@ def guess_lengths(
         of_sized = jnp.where(x == 0, 0, weights)
         both = jnp.stack([of_sized, weights])
         after, before = jax.vmap(jax.vmap(_spread))(jnp.stack([both * own, both]))
-        is_uneven = (after[0] + _CHANCE < before[0]) | (after[1] + 2 * _CHANCE < before[1])
-        own = jnp.where(is_uneven, own, common)
+        is_uneven = after[0] + _CHANCE < before[0]
+        # Where the others are in like units, a zero's slope is more likely small by chance.
+        is_alike = ~is_uneven & (jnp.sum(x != 0) > 1)
+        own = jnp.where(is_alike, jnp.minimum(own, largest / 4), own)
+        own = jnp.where(is_uneven | (after[1] + 2 * _CHANCE < before[1]), own, common)
     limit = float(jnp.finfo(x.dtype).max) ** 0.9
     return jnp.where((own > 1 / limit) & (own < limit), power_of_two(own), 1)
 

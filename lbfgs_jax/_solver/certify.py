@@ -109,8 +109,9 @@ def _certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> tuple[
     infinity, none = jnp.full_like(here.value, jnp.inf), jnp.int32(0)
     rest = here, here.x, infinity, infinity, none, none, jnp.asarray(False), model.is_definite
     chord = _Chord(here, iterate.multipliers, *rest)
-    passes = _USUAL_STEPS[here.x.dtype.itemsize] + 1
-    chord = oracle.briefly(passes, lambda chord: chord.goes_on, advance, chord)
+    briefly = functools.partial(oracle.briefly, _USUAL_STEPS[here.x.dtype.itemsize] + 1)
+    loop = briefly if kind is Cholesky else oracle.loop  # the others' steps hold loops anyway
+    chord = loop(lambda chord: chord.goes_on, advance, chord)
 
     spacing = find_spacing(here, setting, (model.roots, model.spreads))
     drift = model.drift(oracle.hessian(chord.target, chord.multipliers, spacing))

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import lbfgs_jax as lj
+from benchmarks import fits
 from lbfgs_jax._constraints.first_scaling import guess_lengths
 from lbfgs_jax._constraints.linearised import kkt_error
 from lbfgs_jax._constraints.region import FeasibleSet
@@ -35,3 +37,12 @@ def test_the_kkt_error_counts_slopes_and_unmet_rows():
     assert error([0.0, 1.0], [5.0, 2.0]) == 0
     assert error([0.5, 0.5], [2.25, 2.0]) == pytest.approx(0.25)
     assert error([0.5, 0.625], [2.0, 2.0]) == pytest.approx(0.125)
+
+
+def test_a_slope_that_is_small_by_chance_does_not_throw_a_peak_out_of_the_data():
+    curves = fits.peaks(16384, "float32")
+    slopes = jax.vmap(jax.grad(curves.cost))(curves.x0, curves.y)
+    rows = np.argsort(np.abs(slopes[:, 1]))[:100]  # the centre starts at zero
+    result = lj.minimize_batch(curves.cost, curves.x0[rows], curves.y[rows])
+    assert result.success.all() and np.max(result.fun) < 0.15
+    assert np.median(result.nhev) == 5  # one certificate, and no rescue
