@@ -12,19 +12,18 @@ lifetimes = rng.uniform(1, 4, 1000)
 curves = 5 * np.exp(-t / lifetimes[:, None]) + rng.normal(0, 0.2, (1000, 50))
 
 
-def residuals(p, curve):
-    return p["height"] * jnp.exp(-t / p["lifetime"]) - curve
+def decay(p, t):
+    return p["height"] * jnp.exp(-t / p["lifetime"])
 
 
-start = {"height": 1.0, "lifetime": 1.0}
-fits = lj.least_squares_batch(residuals, start, curves, in_axes=(None, 0), covariance=True)
+fits = lj.fit(decay, t, curves, start={"height": 1.0, "lifetime": 1.0})
 print(fits)
 
 figure = Figure(figsize=(9, 3.2), layout="constrained")
 left, right = figure.subplots(1, 2)
 for index in range(3):
     left.plot(t, curves[index], ".", color=f"C{index}")
-    left.plot(t, residuals(fits.take(index).x, 0), color=f"C{index}")
+    left.plot(t, decay(fits.take(index).x, t), color=f"C{index}")
 right.errorbar(lifetimes, fits.x["lifetime"], fits.stderr["lifetime"], fmt=".", ms=2, lw=0.3)
 left.set(xlabel="time", ylabel="signal", title="Three of the fits")
 right.set(xlabel="true lifetime", ylabel="fitted lifetime", title="All 1000, with their errors")

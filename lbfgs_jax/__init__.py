@@ -4,6 +4,8 @@ from lbfgs_jax._api.least_squares import least_squares, least_squares_batch
 from lbfgs_jax._api.minimize import minimize, minimize_batch, multistart
 from lbfgs_jax._constraints.limits import Bounds, LinearConstraint
 from lbfgs_jax._constraints.nonlinear import NonlinearConstraint
+from lbfgs_jax._curves.fit import fit
+from lbfgs_jax._curves.result import Fit
 from lbfgs_jax._interop.optax_direction import scale_by
 from lbfgs_jax._interop.optax_step import as_optax
 from lbfgs_jax._interop.scipy_method import scipy_method
@@ -34,6 +36,7 @@ __all__ = [
     "Bounds",
     "ConjugateDirections",
     "Corrected",
+    "Fit",
     "Invariant",
     "LinearConstraint",
     "Newton",
@@ -44,6 +47,7 @@ __all__ = [
     "Solver",
     "Status",
     "as_optax",
+    "fit",
     "least_squares",
     "least_squares_batch",
     "minimize",

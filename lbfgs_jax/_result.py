@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     NONFINITE = 8
     INFEASIBLE = 9
     DIVERGED = 10
+    EXCLUDED = 11
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -62,7 +63,8 @@ _MESSAGES = {
     Status.NONFINITE: (
         "The objective or its gradient is NaN or infinite at the start, or all the way ahead. "
         "Check the data and `x0`; add `bounds` if the objective is unbounded below or has a "
-        "limited domain. A fit leaves out missing data, and no more, with `nan_policy='omit'`."
+        "limited domain. `fit` needs a curve with some data; `least_squares` leaves out missing "
+        "data, and no more, with `nan_policy='omit'`."
     ),
     Status.INFEASIBLE: (
         "No point was found that the constraints admit. Check `bounds` and `constraints`. For "
@@ -73,6 +75,7 @@ _MESSAGES = {
         "Try a start nearer the solution, `bounds` or a penalty, and check that the objective is "
         "bounded below."
     ),
+    Status.EXCLUDED: "The curve was left out by `where`, and its results are NaN.",
 }
 
 
@@ -162,7 +165,7 @@ class Result:
         )
 
     def __repr__(self) -> str:
-        if not all(map(_is_readable, (self.status, self.success, self.fun, self.nit))):
+        if not all(map(is_readable, (self.status, self.success, self.fun, self.nit))):
             fields = (f"{name}={value!r}" for name, value in vars(self).items())
             return f"Result({', '.join(fields)})"
         lines = self._describe_batch() if self.status.ndim else self._describe_one()
@@ -183,14 +186,14 @@ class Result:
     def _list_parameters(self) -> list[str]:
         """Each with its error, if there are errors."""
         listed, leaves = jax.tree.leaves_with_path(self.stderr), jax.tree.leaves_with_path(self.x)
-        if not listed or not all(_is_readable(errors) for _, errors in listed):
+        if not listed or not all(is_readable(errors) for _, errors in listed):
             return []
         rows, by_path = [], dict(leaves)
         is_long = sum(errors.size for _, errors in listed) > _MOST_LISTED
         most = max(_MOST_LISTED // len(listed), 1) if is_long else _MOST_LISTED  # of each leaf
         for path, errors in listed:
             leaf = by_path[path]
-            if isinstance(leaf, jax.Array) and not _is_readable(leaf):
+            if isinstance(leaf, jax.Array) and not is_readable(leaf):
                 return []
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
             for (place, value), error in zip(np.ndenumerate(leaf), np.ravel(errors)[:most]):
@@ -222,10 +225,10 @@ for _kind in (History, Multipliers):
 
 
 def _is_numeric(value: Any) -> bool:
-    return _is_readable(value) and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return is_readable(value) and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def _is_readable(value: Any) -> bool:
+def is_readable(value: Any) -> bool:
     # JAX also builds results of tracers, shapes and axis numbers, and prints them in errors.
     if isinstance(value, jax.Array):
         return not is_traced(value) and value.is_fully_addressable

@@ -1,19 +1,22 @@
-"""Pictures of runs: convergence curves, performance profiles and fits. Needs matplotlib.
+"""Pictures of runs: convergence curves, performance profiles, fits and maps. Needs matplotlib.
 
-Like `pyplot.plot`, each function draws on the current axes unless it is given `ax`.
+Like `pyplot.plot`, each function but `maps` draws on the current axes unless it is given `ax`.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from lbfgs_jax._checks import check_choice
+from lbfgs_jax._curves.report import list_numbers
+from lbfgs_jax._curves.result import Fit
 from lbfgs_jax._result import History, Result, Status
 
 try:
     from matplotlib.axes import Axes
     from matplotlib.collections import LineCollection
+    from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator, StrMethodFormatter
     from mpl_toolkits.axes_grid1 import make_axes_locatable
 except ImportError as error:
@@ -22,10 +25,12 @@ except ImportError as error:
         "pip install 'lbfgs-jax[plot]'."
     ) from error
 
-__all__ = ["convergence", "fit", "profiles"]
+__all__ = ["convergence", "fit", "maps", "profiles"]
 
 _MOST_CURVES = 100  # more runs of a batch only blur into one another
 _CURVE_POINTS = 400
+_BAND = 1.96  # standard errors, for 95%
+_MOST_MAPS, _CLIPPED = 8, 1  # side by side; and the percent of outliers beyond each end of a scale
 _DASHES = ("-", "--", "-.", ":")  # profiles often coincide, and colour alone would hide one
 
 
@@ -110,14 +115,16 @@ def profiles(costs: Mapping[str, Any], *, ax: Axes | None = None) -> Axes:
 
 def fit(
     result: Result,
-    model: Callable[[Any, Any], Any],
-    t: Any,
-    y: Any,
+    model: Callable[[Any, Any], Any] | None = None,
+    t: Any = None,
+    y: Any = None,
     *,
     sigma: Any = None,
     ax: Axes | None = None,
 ) -> tuple[Axes, Axes]:
     """Draw the data with the fitted curve, and their differences beneath.
+
+    A `Fit` knows its model and its data, and its curve gets a band of 1.96 standard errors.
 
     Args:
         result: The result of one fit. Pick one from a batch with `result.take(index)`.
@@ -129,24 +136,102 @@ def fit(
     """
     if not isinstance(result, Result) or np.ndim(result.status):
         raise ValueError("`result` must be that of one fit. Pick it with `result.take(index)`.")
-    t, y = np.asarray(t, float), np.asarray(y)
-    if t.ndim != 1 or y.shape != t.shape or np.iscomplexobj(y):
-        raise ValueError(f"`t` and `y` must be real vectors of one size, got {t.shape}, {y.shape}.")
+    if isinstance(result, Fit):
+        pairs = zip((t, y, sigma), result.data.inputs)
+        t, y, sigma = (known if given is None else given for given, known in pairs)
+        predict: Any = result.predict
+    elif model is None or t is None or y is None:
+        raise TypeError("`model`, `t` and `y` are needed, unless `result` comes from `fit`.")
+    else:
+        predict = lambda t: (model(result.x, t), np.nan)
+    y = np.asarray(y)
+    if isinstance(t, Mapping) or y.ndim != 1 or np.shape(t) != y.shape or np.iscomplexobj(y):
+        raise ValueError(
+            f"`t` and `y` must be real vectors of one size, got {np.shape(t)}, {y.shape}."
+        )
+    t = np.asarray(t, float)
+    grid, values, spreads = _trace_curve(predict, t)
+    means = np.interp(t, grid, values)
     errors = None if sigma is None else np.broadcast_to(np.asarray(sigma, float), t.shape)
-    residuals = (y - np.asarray(model(result.x, t))) / (1 if errors is None else errors)
-    fine = np.union1d(np.linspace(np.nanmin(t), np.nanmax(t), _CURVE_POINTS), t[np.isfinite(t)])
+    is_poisson = isinstance(result, Fit) and result.model.is_poisson
+    scales = np.sqrt(np.where(means > 0, means, np.nan)) if is_poisson else errors
 
     ax = _axes(ax)
-    points = ax.errorbar(t, y, errors, fmt="o", markersize=3, linewidth=0.8, label="data")
+    bars = None if errors is None else np.where(np.isfinite(y + errors), errors, np.nan)
+    points = ax.errorbar(t, y, bars, fmt="o", markersize=3, linewidth=0.8, label="data")
     label = "fit" if result.success else f"failed fit: {Status(int(result.status)).name}"
-    ax.plot(fine, np.asarray(model(result.x, fine)), label=label, zorder=3)
+    (line,) = ax.plot(grid, values, label=label, zorder=3)
+    if np.isfinite(spreads).any():
+        sides = values - _BAND * spreads, values + _BAND * spreads
+        ax.fill_between(grid, *sides, color=line.get_color(), alpha=0.25, lw=0, label="95% band")
     ax.legend()
     ax.tick_params(labelbottom=False)
     below = make_axes_locatable(ax).append_axes("bottom", size="35%", pad=0.08, sharex=ax)
     below.axhline(0, color="gray", linewidth=0.8)
+    residuals = y - means if scales is None else (y - means) / scales
     below.plot(t, residuals, "o", markersize=3, color=points[0].get_color())
-    below.set(ylabel="data - fit" if errors is None else "(data - fit) / σ")
+    below.set(ylabel="data - fit" if scales is None else "(data - fit) / σ")
     return ax, below
+
+
+def maps(
+    result: Fit, names: Sequence[str] | None = None, *, figure: Figure | None = None
+) -> np.ndarray:
+    """Draw each parameter of an image of fits, above its standard error. Returns the axes.
+
+    Of a volume it draws the middle slice across the last axis; pick another with
+    `result.take(np.s_[:, :, k])`. A curve that failed is red, and one that was left out is blank.
+
+    Args:
+        result: A `Fit` with two or three batch axes.
+        names: The parameters to draw, as `print` names them. By default, all that are not shared.
+        figure: The figure to draw in. By default a new one.
+    """
+    if not isinstance(result, Fit) or np.ndim(result.status) not in (2, 3):
+        found = np.shape(result.status) if isinstance(result, Result) else type(result).__name__
+        raise ValueError(f"`result` must be a `Fit` with two or three batch axes, got {found}.")
+    known = {name: pair for name, *pair, is_shared in list_numbers(result) if not is_shared}
+    names = list(known) if names is None else [names] if isinstance(names, str) else list(names)
+    for name in names:
+        check_choice("names", name, known)
+    if not 0 < len(names) <= _MOST_MAPS:
+        raise ValueError(f"`names` must pick 1 to {_MOST_MAPS} parameters, from {list(known)}.")
+    cut = lambda array: array[..., array.shape[2] // 2] if array.ndim == 3 else array
+    success, status = cut(np.asarray(result.success)), cut(np.asarray(result.status))
+    failures = np.where(~success & (status != Status.EXCLUDED), 1.0, np.nan)
+
+    rows = 1 if result.stderr is None else 2
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(3.2 * len(names), 2.7 * rows), layout="constrained")
+    axes = figure.subplots(rows, len(names), squeeze=False)
+    for column, name in zip(axes.T, names):
+        for ax, array, title in zip(column, known[name], (name, f"error of {name}")):
+            image = np.where(success, cut(abs(array) if np.iscomplexobj(array) else array), np.nan)
+            shown = image[np.isfinite(image)]
+            low, high = np.percentile(shown, [_CLIPPED, 100 - _CLIPPED]) if shown.size else (0, 1)
+            image = np.where(np.isinf(image), high, image)
+            figure.colorbar(ax.imshow(image, vmin=low, vmax=high, interpolation="nearest"), ax=ax)
+            ax.imshow(failures, cmap="autumn", vmin=1, vmax=2, interpolation="nearest")
+            ax.set(title=title, xticks=[], yticks=[])
+    return axes
+
+
+def _trace_curve(predict: Any, t: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Abscissae in order, with values and errors. They are finer if the model is pointwise."""
+    at = lambda grid: [np.broadcast_to(np.asarray(a), grid.shape) for a in predict(grid)]
+    known = np.flatnonzero(np.isfinite(t))
+    order, coarse = known[np.argsort(t[known])], at(np.where(np.isfinite(t), t, t[known[0]]))
+    fine = np.union1d(np.linspace(t[order[0]], t[order[-1]], _CURVE_POINTS), t[known])
+    try:
+        values, errors = at(fine)
+    except (TypeError, ValueError):  # it holds an array as long as the data
+        values = errors = np.nan * fine
+    tolerance = 1e-4 * np.max(np.abs(coarse[0]))
+    if np.allclose(np.interp(t[order], fine, values), coarse[0][order], atol=tolerance):
+        return fine, values, errors
+    return t[order], coarse[0][order], coarse[1][order]
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -57,6 +57,9 @@ class Goal:
     def plan(self, machine: Machine, objective: Objective, options: Options) -> Plan:
         return Plan(machine, objective, annotate=Covariance() if options.covariance else None)
 
+    def solve(self, job: Job, problem: Problem) -> Result:
+        return solve(job, problem)
+
 
 def solve_one(
     goal: Goal, x0: Any, args: Any, options: Options, callback: Any, progress: bool
@@ -109,7 +112,7 @@ def _solve(
         job = dataclasses.replace(
             job, lanes=lanes and min(int(lanes), _MOST_LANES), on_solved=on_solved
         )
-    run = lambda problem: _place_and_solve(job, problem, options.backend, observer)
+    run = lambda problem: _place_and_solve(goal, job, problem, options.backend, observer)
     try:
         # Tolerances and windows are no transfers of the caller's. The precision is part of the key
         # of a trace, so with one for the whole call no stage is traced twice.
@@ -165,14 +168,14 @@ def _set_up(
     return job, problem, order
 
 
-def _place_and_solve(job: Job, problem: Problem, backend: Any, observer: Any) -> Result:
+def _place_and_solve(goal: Goal, job: Job, problem: Problem, backend: Any, observer: Any) -> Result:
     problem = place(problem, backend, [any(axes) for axes in job.batch.varies])
     if observer is not None and job.batch.size and is_eager(problem):
         return _run_observed(job, problem, observer, backend)
     last_success = pin(problem.tolerances.last_success, backend)
     problem = problem._replace(tolerances=problem.tolerances._replace(last_success=last_success))
     job = dataclasses.replace(job, plan=dataclasses.replace(job.plan, observer=observer))
-    run = lambda split, problem: solve(dataclasses.replace(job, split=split), problem)
+    run = lambda split, problem: goal.solve(dataclasses.replace(job, split=split), problem)
     mesh = backend if isinstance(backend, Mesh) else None
     return solve_on_any_mesh(run, mesh, job.batch, problem)
 

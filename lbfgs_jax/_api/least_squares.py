@@ -58,7 +58,7 @@ def least_squares(
         1.98 ± 0.04
     """
     callback, progress = options.pop("callback", None), options.pop("progress", False)
-    goal = _Fit(residuals, loss, f_scale, nan_policy)
+    goal = Squares(residuals, loss, f_scale, nan_policy)
     return solve_one(goal, x0, args, Options.by_name(options), callback, progress)
 
 
@@ -84,15 +84,23 @@ def least_squares_batch(
         >>> fits.x.round(3).tolist()
         [2.0, 5.0]
     """
-    goal = _Fit(residuals, loss, f_scale, nan_policy)
+    goal = Squares(residuals, loss, f_scale, nan_policy)
     return solve_many(goal, *read_axes(read_start(x0), read_args(args), in_axes), lanes, **options)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Fit(Goal):
+class Squares(Goal):
     loss: str
     f_scale: Any
     nan_policy: str
+
+    def __post_init__(self) -> None:
+        check_choice("loss", self.loss, losses.NAMES)
+
+    @property
+    def kind(self) -> str:
+        """Of `losses.cost`."""
+        return self.loss
 
     def trace(
         self,
@@ -102,7 +110,6 @@ class _Fit(Goal):
         options: Options,
         size: int | None,
     ) -> tuple[SumOfSquares, list[Any]]:
-        check_choice("loss", self.loss, losses.NAMES)
         check_choice("nan_policy", self.nan_policy, ("propagate", "omit"))
         if not isinstance(options.covariance, bool | np.bool_):
             check_choice("covariance", str(options.covariance), (False, True, "absolute"))
@@ -114,7 +121,7 @@ class _Fit(Goal):
                 check_size(layout, size or 1, objective.count)
             return bool(options.covariance) or _suits_marquardt(objective, options)
 
-        terms = self.loss, _read_f_scale(self.f_scale, layout, size), self.nan_policy == "omit"
+        terms = self.kind, _read_f_scale(self.f_scale, layout, size), self.nan_policy == "omit"
         return trace_residuals(
             self.fun, layout, args, batched, options.has_aux, *terms, needs_jacobian
         )

@@ -42,12 +42,12 @@ def solve_on_any_mesh(
         return solve(split, problem)
     named = lambda *spec: jax.NamedSharding(spread.mesh, jax.P(*spec))
     layout = split.sharding(batch.shape[0]) if split else named()
-    fields: Any = {field.name: layout for field in dataclasses.fields(Result)}
     if not batch.shape:
+        fields: Any = {field.name: layout for field in dataclasses.fields(Result)}
         like_x = jax.tree.map(lambda leaf: named(*jax.typeof(leaf).sharding.spec), problem.x0)
-        fields.update(x=like_x, grad=like_x)
+        layout = Result(**fields | {"x": like_x, "grad": like_x})
     inside = lambda problem: solve(split and split.in_context(), problem)
-    return with_automatic_axes(inside, Result(**fields), problem)
+    return with_automatic_axes(inside, layout, problem)
 
 
 def solve_on_mesh(solve: Callable[..., Any], split: Split, batch: Batch, problem: Any) -> Any:

@@ -94,7 +94,7 @@ def count_rows(constraints: Any) -> list[int]:
 
 
 def _read_bounds(bounds: Any, layout: Layout, batch: int | None) -> tuple[tuple[Any, Any], ...]:
-    lower, upper = _split_sides(bounds)
+    lower, upper = split_sides(bounds)
     lowers = per_leaf(lower, -np.inf, layout, batch, "bounds")
     uppers = per_leaf(upper, np.inf, layout, batch, "bounds")
     for pair in zip(lowers, uppers):
@@ -102,11 +102,11 @@ def _read_bounds(bounds: Any, layout: Layout, batch: int | None) -> tuple[tuple[
     return tuple(map(_round_inward, lowers, uppers, layout.dtypes))
 
 
-def _split_sides(bounds: Any) -> tuple[Any, Any]:
+def split_sides(bounds: Any) -> tuple[Any, Any]:
     if isinstance(bounds, Bounds):
         return bounds.lower, bounds.upper
     if isinstance(bounds, Mapping):
-        pairs = {key: (None, None) if b is None else _split_sides(b) for key, b in bounds.items()}
+        pairs = {key: (None, None) if b is None else split_sides(b) for key, b in bounds.items()}
         lower, upper = ({key: pair[side] for key, pair in pairs.items()} for side in (0, 1))
         return lower, upper
     if hasattr(bounds, "lb") and hasattr(bounds, "ub") and not hasattr(bounds, "A"):

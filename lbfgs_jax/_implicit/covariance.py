@@ -1,7 +1,7 @@
 """The covariance of a solution, within the limits that hold it. It is right or not finite."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,8 @@ from lbfgs_jax._solver.run import Plan, Problem
 
 _MOST_WORK_BYTES, _MOST_RESULT_BYTES = 2 * 2**30, 8 * 2**30
 _SQUARE_COPIES, _JACOBIAN_COPIES = 16, 4  # alive at once, for one problem
-_DEPENDENT = 1e3  # roundings, within which a column of J counts as lying in the others' span
-_INVOLVED = 30  # roundings, by which a variable must take part in such a dependence
+DEPENDENT = 1e3  # roundings, within which a column of J counts as lying in the others' span
+INVOLVED = 30  # roundings, by which a variable must take part in such a dependence
 
 
 def check_size(layout: Layout, problems: int, residuals: int = 0, reported: int = 0) -> None:
@@ -59,10 +59,41 @@ class CovarianceOfFit(Covariance):
 
     def _add(self, plan: Plan, problem: Problem, result: Result) -> Result:
         squares: Any = plan.objective
-        box = problem.limits.region(plan.machine.layout)[:2]
-        root = squares.with_root(problem.iterate.here.x, problem.data, True, box)[3]
-        count = None if self.is_absolute else squares.count_kept(problem.data)
-        return _of_fit(plan, problem, result, root, count)
+        inverse = invert_fit(plan, problem, result, evaluate_fit(plan, problem)[3])
+        freedom = squares.count_kept(problem.data) - inverse.rank
+        return inverse.add_to(plan, result, None if self.is_absolute else freedom)
+
+
+class FitInverse(NamedTuple):
+    """The inverse of J'J within the active limits: the weighted squares of `scales * vectors`."""
+
+    vectors: Array
+    weights: Array
+    scales: Array
+    is_dependent: Array  # the vector moves no residual, and has no weight
+
+    @property
+    def rank(self) -> Array:
+        return jnp.sum(self.weights > 0, dtype=jnp.int32)
+
+    def add_to(self, plan: Plan, result: Result, freedom: Any) -> Result:
+        """Times the residual variance, if its degrees of `freedom` are given."""
+        vectors, scales, eps = self.vectors, self.scales, plan.machine.resolution
+        matrix = product(vectors.T * self.weights, vectors)
+        blur = INVOLVED * eps * jnp.sum(jnp.abs(vectors), axis=1)[:, None]
+        is_involved = jnp.abs(vectors) > blur * jnp.sqrt(diagonal(matrix))
+        is_lost = jnp.any(self.is_dependent[:, None] & is_involved, axis=0)
+        if freedom is not None:
+            is_lost |= (freedom <= 0) & (diagonal(matrix) > 0)
+            scales *= jnp.sqrt(2 * result.fun / jnp.maximum(freedom, 1).astype(scales.dtype))
+        return with_errors(plan, result, (matrix + matrix.T) / 2, is_lost, scales)
+
+
+def evaluate_fit(plan: Plan, problem: Problem, is_exact: bool = True) -> Any:
+    """`SumOfSquares.with_root` at the iterate."""
+    squares: Any = plan.objective
+    box = problem.limits.region(plan.machine.layout)[:2]
+    return squares.with_root(problem.iterate.here.x, problem.data, is_exact, box)
 
 
 def _of_hessian(plan: Plan, problem: Problem, result: Result) -> Result:
@@ -76,11 +107,10 @@ def _of_hessian(plan: Plan, problem: Problem, result: Result) -> Result:
     answer = jax.vmap(lambda unit: solve_dense(gradient, at, Parts(unit, *still)))(units)
     is_lost = diagonal(answer.is_ignored | answer.is_flat | answer.is_loose) | ~answer.is_accurate
     matrix = answer.unknowns.x
-    return _with_errors(plan, result, (matrix + matrix.T) / 2, is_lost)
+    return with_errors(plan, result, (matrix + matrix.T) / 2, is_lost)
 
 
-def _of_fit(plan: Plan, problem: Problem, result: Result, root: Root, count: Any) -> Result:
-    """The inverse of J'J, times the residual variance if the `count` of residuals is given."""
+def invert_fit(plan: Plan, problem: Problem, result: Result, root: Root) -> FitInverse:
     at, eps = _solution(plan, problem, result), plan.machine.resolution
     # A variable that moves the residuals by less than the others' rounding has no column at all.
     terms = root.norms * jnp.maximum(
@@ -89,7 +119,7 @@ def _of_fit(plan: Plan, problem: Problem, result: Result, root: Root, count: Any
     is_idle = (
         (terms > 0)
         & (terms < eps * jnp.max(terms))
-        & (2 * result.fun < (eps * jnp.max(terms)) ** 2 * _INVOLVED**2)
+        & (2 * result.fun < (eps * jnp.max(terms)) ** 2 * INVOLVED**2)
     )
     root = root._replace(factor=jnp.where(is_idle[:, None], 0, root.factor))
     scales = safe_divide(1.0, root.norms)
@@ -101,18 +131,9 @@ def _of_fit(plan: Plan, problem: Problem, result: Result, root: Root, count: Any
         rows = dot(directions.T, (scales * root.norms)[:, None] * rows)
         free = diagonal(directions) != 0
 
-    inverse = invert(rows, _DEPENDENT * eps)
-    is_dependent, vectors = free & (inverse.weights == 0), inverse.directions
-    if directions is not None:
-        vectors = dot(vectors, directions.T)
-    matrix = product(vectors.T * inverse.weights, vectors)
-    blur = _INVOLVED * eps * jnp.sum(jnp.abs(vectors), axis=1)[:, None] * jnp.sqrt(diagonal(matrix))
-    is_lost = jnp.any(is_dependent[:, None] & (jnp.abs(vectors) > blur), axis=0)
-    if count is not None:
-        freedom = (count - jnp.sum(inverse.weights > 0)).astype(scales.dtype)
-        is_lost |= (freedom <= 0) & (diagonal(matrix) > 0)
-        scales *= jnp.sqrt(2 * result.fun / jnp.maximum(freedom, 1))
-    return _with_errors(plan, result, (matrix + matrix.T) / 2, is_lost, scales)
+    vectors, weights = invert(rows, DEPENDENT * eps)
+    vectors = vectors if directions is None else dot(vectors, directions.T)
+    return FitInverse(vectors, weights, scales, free & (weights == 0))
 
 
 def _solution(plan: Plan, problem: Problem, result: Result) -> Solution:
@@ -124,7 +145,7 @@ def _solution(plan: Plan, problem: Problem, result: Result) -> Solution:
     return Solution(x, grad, None, region, on_bounds, on_rows)
 
 
-def _with_errors(
+def with_errors(
     plan: Plan, result: Result, matrix: Array, is_lost: Array, scales: Any = None
 ) -> Result:
     """An undetermined variable has an infinite error, and a failed run NaN."""

@@ -21,6 +21,8 @@ from lbfgs_jax._result import Result
 from lbfgs_jax._solver.run import Plan, Problem, compiled
 from lbfgs_jax._tracing import is_traced
 
+_STILL = "x0", "tolerances", "x_scale", "carried", "unpinned"  # a solution depends on none
+
 
 def solve(job: Job, problem: Problem) -> Result:
     """`driver.solve`, with derivatives."""
@@ -36,24 +38,21 @@ def _solve(job: Job, problem: Problem) -> Result:
 def _solve_with_tangent(job: Job, primals: Any, tangents: Any) -> tuple[Result, Result]:
     (problem,), (tangent,) = primals, tangents
     result = solve(job, problem)
-
-    # The solution depends on neither the start, the tolerances nor the scales.
-    nothing = lambda tree: jax.tree.map(lambda _: None, tree)
-    tangent = tangent._replace(x0=nothing(tangent.x0), tolerances=nothing(tangent.tolerances))
-    tangent = tangent._replace(x_scale=nothing(tangent.x_scale), carried=nothing(tangent.carried))
-    moving = [leaf if moves(leaf) else None for leaf in _leaves_beside(problem, tangent)]
-    fields = {}
-    if any(leaf is not None for leaf in moving):
-        slopes, constants = trace_slopes(job.plan.objective, problem.data, tangent.data)
-        plan = dataclasses.replace(job.plan, observer=None)
-        program = compiled(_batch_tangent, plan, slopes, job.batch)
-        fields = program(constants, problem, moving, result)
-
+    fields = find_tangents(job, problem, tangent, result)
     return result, dataclasses.replace(jax.tree.map(zero_tangent, result), **fields)
 
 
-def _leaves_beside(problem: Problem, tangent: Problem) -> list[Any]:
-    return jax.tree.structure(problem).flatten_up_to(tangent)
+def find_tangents(job: Job, problem: Problem, tangent: Problem, result: Result) -> dict[str, Any]:
+    """Of the fields of `result` that move. A leaf of `tangent` may be None or a symbolic zero."""
+    nothing = lambda tree: jax.tree.map(lambda _: None, tree)
+    still = {name: nothing(getattr(problem, name)) for name in _STILL}
+    beside = jax.tree.structure(problem).flatten_up_to(tangent._replace(**still))
+    moving = [leaf if moves(leaf) else None for leaf in beside]
+    if all(leaf is None for leaf in moving):
+        return {}
+    slopes, constants = trace_slopes(job.plan.objective, problem.data, tangent.data)
+    plan = dataclasses.replace(job.plan, observer=None)
+    return compiled(_batch_tangent, plan, slopes, job.batch)(constants, problem, moving, result)
 
 
 def _batch_tangent(

@@ -19,15 +19,18 @@ def is_scalar(item: Any) -> bool:
     return item is None or isinstance(item, numbers.Number) or (is_array(item) and not item.ndim)
 
 
-def per_leaf(side: Any, missing: float, layout: Layout, batch: int | None, name: str) -> list[Any]:
-    """A side of the bounds, or an option spelled like one, as an array for each leaf of x."""
+def per_leaf(side: Any, missing: float, layout: Layout, batch: Any, name: str) -> list[Any]:
+    """A side of the bounds, or an option spelled like one, as an array for each leaf of x.
+
+    `batch` is None, a size or a shape.
+    """
     if is_table(side):
         side = _read_table(side, layout.describe(), name)
     is_one_array = jax.tree_util.treedef_is_leaf(layout.tree)
     is_flat_list = type(side) is list and len(side) == layout.size and all(map(is_scalar, side))
     if is_one_array or is_flat_list or is_array(side) or is_scalar(side):
         array = as_real(side, missing, name)
-        spans_x = array.shape[-1:] == (layout.size,) and array.ndim <= (1 if batch is None else 2)
+        spans_x = array.shape[-1:] == (layout.size,) and array.ndim <= 1 + len(_as_shape(batch))
         spans_x &= all(dtype.kind != "c" for dtype in layout.dtypes)
         if spans_x and not (is_one_array and layout.shapes[0][-1:] == (layout.size,)):
             parts = zip(layout.split(array), layout.shapes)
@@ -105,9 +108,9 @@ def as_real(value: Any, missing: float, name: str) -> Any:
     return value.astype(float) if find_wide(value, name) else value
 
 
-def fit_shape(array: Any, shape: tuple[int, ...], batch: int | None, name: str) -> Any:
-    """Check that `array` broadcasts to `shape`; it keeps a batch axis only if that is whole."""
-    target = shape if batch is None else (batch, *shape)
+def fit_shape(array: Any, shape: tuple[int, ...], batch: Any, name: str) -> Any:
+    """Check that `array` broadcasts to `shape`; it keeps a lone batch axis only if it is whole."""
+    target = _as_shape(batch) + shape
     matches = all(have in (1, want) for have, want in zip(array.shape[::-1], target[::-1]))
     if array.shape == (1,) and not shape and batch is None:
         return array[0]
@@ -115,4 +118,10 @@ def fit_shape(array: Any, shape: tuple[int, ...], batch: int | None, name: str) 
         raise ValueError(
             f"`{name}` has an entry of shape {array.shape}, which does not broadcast to {target}."
         )
-    return array[0] if array.ndim > len(shape) and array.shape[0] != batch else array
+    if array.ndim <= len(shape) or isinstance(batch, tuple):
+        return array
+    return array if array.shape[0] == batch else array[0]
+
+
+def _as_shape(batch: Any) -> tuple[int, ...]:
+    return batch if isinstance(batch, tuple) else () if batch is None else (batch,)

@@ -20,8 +20,6 @@ from lbfgs_jax._problem.arrays import is_array, is_table, read_array
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.objective import Objective, trace_objective
 
-# An outlier may have no curvature, or less. The model still gives it this share of its slope.
-_LEAST_CURVATURE = 0.1
 _ROWS_AT_ONCE = 64  # of a Jacobian by reverse passes
 # Bytes of a matrix that is best taken times one column at a time, which keeps a CPU in one kernel.
 _SMALL_MATRIX = 2**16
@@ -36,11 +34,12 @@ class Outputs(NamedTuple):
     aux: Any
     residuals: Array  # flat and real, with none left out
     jacobian: Any  # transposed; None unless custom rules made it part of the trace
+    scale: Array  # of the loss
 
 
 @dataclasses.dataclass(frozen=True)
 class SumOfSquares(Objective):
-    """Its data end with `f_scale`, and then, if it `omits`, the mask of the residuals kept."""
+    """If it `omits`, its data end with the mask of the residuals kept."""
 
     loss: str = "linear"
     is_reverse_only: bool = False
@@ -60,24 +59,18 @@ class SumOfSquares(Objective):
     ) -> Any:
         """The value, the gradient, aux and a root of J'J, by forward passes.
 
-        The weights of a robust loss are SciPy's if `is_exact`, and else safer to step by.
-        Differences stay in the `box`, which is `(lower, upper)`; a side may be None.
+        `is_exact` is that of `losses.weigh`. Differences stay in the `box`, which is
+        `(lower, upper)`; a side may be None.
         """
-        residuals, jacobian, aux = self._linearise(x, data)
-        f_scale = jnp.asarray(data[-1 - self.omits], x.dtype)
+        aux, residuals, jacobian, scale = self._linearise(x, data)
         if self.omits:
             residuals, jacobian = (jnp.where(data[-1], a, 0) for a in (residuals, jacobian))
         is_due = jnp.isfinite(jnp.sum(residuals)) & ~jnp.isfinite(jnp.sum(dot(jacobian, residuals)))
         read = jax.tree.map(jnp.asarray, (x, list(data), residuals, box or (None, None)))
         jacobian = rarely(is_due, self._mend, jacobian, read)
-        value, forces, rows = losses.cost(self.loss, residuals, f_scale), residuals, jacobian
-        if self.loss != "linear":
-            loss, z = losses.ROBUST[self.loss], (residuals / f_scale) ** 2
-            least = 0 if is_exact else _LEAST_CURVATURE * loss.slope(z)
-            forces = loss.slope(z) * residuals
-            rows = jacobian * jnp.sqrt(jnp.maximum(loss.curvature(z), least))
-        root: Root = find_root(rows, self.resolution**0.75)
-        gradient = dot(jacobian, forces)
+        forces, weights = losses.weigh(self.loss, residuals, scale, is_exact)
+        root: Root = find_root(jacobian * weights, self.resolution**0.75)
+        value, gradient = losses.cost(self.loss, residuals, scale), dot(jacobian, forces)
         is_sound = jnp.all(jnp.isfinite(gradient)) & (self.count_kept(data) > 0)
         return jnp.where(is_sound, value, jnp.nan), gradient, aux, root
 
@@ -139,12 +132,13 @@ class SumOfSquares(Objective):
         each: Any = (lambda f, rows: jax.vmap(f)(rows)) if unrolls(x.size) else lax.map
         return each(mend_column, (jnp.arange(x.size), x, jacobian, slopes))
 
-    def _linearise(self, x: Array, data: Sequence[Any]) -> tuple[Array, Array, Any]:
+    def _linearise(self, x: Array, data: Sequence[Any]) -> Outputs:
         if self.has_gradient:
-            aux, residuals, jacobian = self._outputs(x, data)
+            aux, residuals, jacobian, scale = self._outputs(x, data)
         else:
-            both = lambda x: self._outputs(x, data)[1::-1]
-            residuals, column, aux = jax.linearize(both, x, has_aux=True)
+            split = lambda outputs: (outputs.residuals, (outputs.aux, outputs.scale))
+            both = lambda x: split(self._outputs(x, data))
+            residuals, column, (aux, scale) = jax.linearize(both, x, has_aux=True)
             units = jnp.eye(x.size, dtype=x.dtype)
             at_once = lambda: jax.vmap(column)(units)
             # Written out, the products with the unit vectors leave the loop of ticks.
@@ -153,7 +147,7 @@ class SumOfSquares(Objective):
             )[1]
             is_small = 0 < self.program.largest_factor <= _SMALL_MATRIX
             jacobian = either_form(in_steps=in_steps, at_once=at_once) if is_small else at_once()
-        return residuals.astype(x.dtype), jacobian.astype(x.dtype), aux
+        return Outputs(aux, *(part.astype(x.dtype) for part in (residuals, jacobian, scale)))
 
 
 def trace_residuals(
@@ -167,21 +161,31 @@ def trace_residuals(
     omits: bool,
     needs_jacobian: Callable[[SumOfSquares], bool],
 ) -> tuple[SumOfSquares, list[Any]]:
-    """As `trace_objective`. A mask or a Jacobian takes a second trace, once its size is known."""
+    """As `trace_objective`. A mask or a Jacobian takes a second trace, once its size is known.
+
+    For counts, `fun` returns a pair: its usual output, and the counts.
+    """
     if not callable(fun):
         raise TypeError(f"`residuals` must be callable, got {fun!r}.")
 
     def trace(mask: Any, differentiate: Any, **fields: Any) -> tuple[SumOfSquares, list[Any]]:
         def total(x: Any, *inputs: Any) -> tuple[Array, Outputs]:
             *own, f_scale, mask = inputs
-            (residuals, aux), jacobian = _read_output(fun(x, *own), has_aux), None
+
+            def read(x: Any) -> tuple[Any, ...]:
+                output = fun(x, *own)
+                output, scale = output if loss == losses.POISSON else (output, f_scale)
+                residuals, aux = _read_output(output, has_aux)
+                return residuals, jnp.asarray(scale, residuals.dtype), aux
+
+            (residuals, scale, aux), jacobian = read(x), None
             if differentiate is not None:
-                of_flat = lambda flat: _read_output(fun(layout.unflatten(flat), *own), has_aux)[0]
+                of_flat = lambda flat: read(layout.unflatten(flat))[0]
                 jacobian = differentiate(of_flat, lax.stop_gradient(layout.flatten(x)))
             kept = residuals if mask is None else jnp.where(mask, residuals, 0)
-            value = losses.cost(loss, kept, jnp.asarray(f_scale, kept.dtype))
+            value = losses.cost(loss, kept, scale)
             value = value if mask is None else jnp.where(jnp.any(mask), value, jnp.nan)
-            return value, Outputs(aux, residuals, jacobian)
+            return value, Outputs(aux, residuals, jacobian, scale)
 
         varies = [*batched, np.ndim(f_scale) > 0, *[False] * (mask is not None)]
         plain, data = trace_objective(total, layout, (*args, f_scale, mask), True, False, varies)

@@ -119,7 +119,7 @@ def _itself(table: Any, name: str) -> Any:
     return table
 
 
-def _read_columns(table: Any, name: str) -> Columns:
+def read_columns(table: Any, name: str) -> Columns:
     arrays = {}
     for column in _list_columns(table):
         try:
@@ -142,7 +142,7 @@ def _list_forms(leaf: Any, is_batched: bool) -> list[Form]:
     forms: list[Form] = [read_array] if is_batched else [_itself, read_array]
     # With numbers for names, `table[0]` would be a column in one form and a row in another.
     has_names = any(isinstance(column, str) for column in _list_columns(leaf))
-    return [*forms, _read_columns] if has_names else forms
+    return [*forms, read_columns] if has_names else forms
 
 
 def _combine(choices: dict[int, list[Form]]) -> Iterator[dict[int, Form]]:

@@ -19,6 +19,14 @@ def rejoin(result: Result, carried: Carried | None, order: Any = None) -> Result
     return result if carried is None else with_standard_promotion(_rejoin)(result, carried)
 
 
+def find_absent(carried: Carried) -> np.ndarray:
+    """For each entry of the caller's flattened `x`, whether the solver is without it."""
+    copies = [2 if dtype.kind == "c" else 1 for dtype in carried.whole.dtypes]
+    return np.concatenate(
+        [np.tile(row[0].is_fixed, n) for row, n in zip(carried.variables, copies)]
+    )
+
+
 def _rejoin(result: Result, carried: Carried) -> Result:
     lead = np.shape(result.status)
     fields = {"x": carried.join(result.x, lead), "grad": carried.spread(result.grad, lead)}
@@ -35,12 +43,14 @@ def _rejoin(result: Result, carried: Carried) -> Result:
 def _spread_matrix(matrix: Any, carried: Carried, of_fixed: Any) -> Any:
     copies = [2 if dtype.kind == "c" else 1 for dtype in carried.whole.dtypes]
     parts, lead = list(carried.variables), of_fixed.shape
-    is_absent = np.concatenate([np.tile(row[0].is_fixed, n) for row, n in zip(parts, copies)])
     is_fixed = []
     for (part, _, mask), count in zip(parts, copies):
         entries = part.is_fixed
         own = entries.reshape(part.shape) if mask is None else mask
         is_fixed += [jnp.broadcast_to(own, lead + part.shape).reshape(*lead, entries.size)] * count
-    fixed, ranks = jnp.concatenate(is_fixed, axis=-1), np.maximum(np.cumsum(~is_absent) - 1, 0)
+    fixed, ranks = (
+        jnp.concatenate(is_fixed, axis=-1),
+        np.maximum(np.cumsum(~find_absent(carried)) - 1, 0),
+    )
     either = fixed[..., :, None] | fixed[..., None, :]
     return jnp.where(either, of_fixed[..., None, None], matrix[..., ranks[:, None], ranks])

@@ -62,7 +62,8 @@ class Problem(NamedTuple):
     tolerances: Tolerances
     x_scale: Any = None  # an array for each leaf of x
     carried: Any = None  # the rest of the caller's `x`, if an observer is to see it
-    iterate: Any = None  # where the earlier stages have left it
+    unpinned: Any = None  # the caller's limits, where `limits` pin the shared variables of a fit
+    iterate: Any = None  # where the earlier stages have left it. It stays last: see `Job.at`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,7 +154,7 @@ class Plan:
         """It is still `RUNNING` if it needs the rescue."""
         if self.machine.method.is_rescue:
             return problem.iterate
-        return certify(self._oracle(problem), problem.iterate, problem.tolerances)
+        return certify(self.oracle(problem), problem.iterate, problem.tolerances)
 
     def rescue(self, problem: Problem) -> Iterate:
         running = lambda state: state.iterate.running
@@ -167,10 +168,10 @@ class Plan:
         return self.annotate(self, problem, result) if self.annotate else result
 
     def begin_rescue(self, problem: Problem) -> Rescue:
-        return rescue.begin(self._oracle(problem), problem.iterate, problem.tolerances)
+        return rescue.begin(self.oracle(problem), problem.iterate, problem.tolerances)
 
     def advance_rescue(self, state: Rescue, problem: Problem) -> Rescue:
-        new = rescue.advance(self._oracle(problem, is_rescue=True), state, problem.tolerances)
+        new = rescue.advance(self.oracle(problem, is_rescue=True), state, problem.tolerances)
         return new._replace(iterate=self._observe(state.iterate, new.iterate, problem))
 
     def _tick_while(self, goes_on: Callable[[Run], Array], run: Run, problem: Problem) -> Run:
@@ -187,7 +188,7 @@ class Plan:
         x_scale = None if problem.x_scale is None else flatten_x_scale(problem.x_scale, layout, x0)
         return x0, x_scale, problem.limits.region(layout)
 
-    def _oracle(self, problem: Problem, is_rescue: bool = False) -> Oracle:
+    def oracle(self, problem: Problem, is_rescue: bool = False) -> Oracle:
         machine, (x0, x_scale, region) = self.machine, self._read(problem)
         eps, prepared = machine.resolution, self.prepare(problem)
         setting = Setting(region, region.clip(x0), 1 if x_scale is None else x_scale, eps, eps)

@@ -153,3 +153,39 @@ def test_a_fit_above_its_residuals():
     np.testing.assert_allclose(below.lines[-1].get_ydata(), (y - np.polyval(expected, t)) / 0.1)
     with pytest.raises(ValueError, match="`t` and `y`"):
         plot.fit(result, line, t, y[:2])
+
+
+def fit_lines(**options):
+    t, slopes = np.arange(5.0), np.arange(1.0, 19).reshape(2, 3, 3)
+    y = slopes[..., None] * t + [0.1, -0.1, 0, 0.1, -0.1]
+    y[1, 2, 1] = NAN
+    return lj.fit(lambda p, t: p["slope"] * t, t, y, {"slope": 1.0}, **options), t, y
+
+
+def test_a_fit_draws_its_own_band():
+    fits, t, y = fit_lines(sigma=0.1)
+    above, below = plot.fit(fits.take((0, 1, 2)))
+    slope = y[0, 1, 2] @ t / (t @ t)
+    across, up = above.collections[-1].get_paths()[0].vertices.T
+    np.testing.assert_allclose(abs(up - slope * across), 0.196 * across / (t @ t) ** 0.5, atol=1e-9)
+    np.testing.assert_allclose(below.lines[-1].get_ydata(), (y[0, 1, 2] - slope * t) / 0.1)
+
+
+def test_a_model_that_is_not_pointwise_is_drawn_at_the_data():
+    t = np.arange(5.0)
+    above, _ = plot.fit(lj.fit(lambda p, t: p * t.cumsum(), t, 2 * t.cumsum(), 1.0, sigma=0.1))
+    np.testing.assert_allclose(above.lines[-1].get_xydata().T, [t, 2 * t.cumsum()])
+
+
+def test_maps_of_the_middle_slice():
+    mask = np.arange(6).reshape(2, 3, 1) > 0
+    fits, t, y = fit_lines(sigma=0.1, where=mask)
+    (values,), (errors,) = plot.maps(fits)
+    slopes, failures = (image.get_array().filled(NAN) for image in values.images)
+    np.testing.assert_allclose(slopes, np.where(mask[..., 0], y[:, :, 1] @ t / (t @ t), NAN))
+    assert np.argwhere(failures == 1).tolist() == [[1, 2]]
+    np.testing.assert_allclose(errors.images[0].get_array()[0, 1], 0.1 / (t @ t) ** 0.5)
+    with pytest.raises(ValueError, match="`names` 'slop'. Did you mean 'slope'"):
+        plot.maps(fits, ["slop"])
+    with pytest.raises(ValueError, match=r"two or three batch axes, got \(3,\)"):
+        plot.maps(fits.take((0, 0)))

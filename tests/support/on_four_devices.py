@@ -224,3 +224,21 @@ def test_streamed_errors(as_on_an_accelerator, monkeypatch):
     result = lj.least_squares_batch(lambda x, y: x[0] + x[1] - y, np.zeros(2), samples, **options)
     np.testing.assert_allclose(result.stderr[:, 0], samples.std(axis=1, ddof=1) / 20**0.5)
     assert result.stderr.devices() == {jax.devices()[0]}  # which stands in for the host
+
+
+def test_the_curves_of_a_joint_fit_are_sharded(mesh):
+    t, y = np.arange(5.0), np.random.default_rng(0).normal(size=(8, 5))
+    line, start = lambda p, t: p["offset"] + p["slope"] * t, {"offset": 0.0, "slope": 0.0}
+    given = (split(y, mesh), None) if mesh.explicit_axes else (y, mesh)
+    fit = lj.fit(line, t, given[0], start, shared="slope", backend=given[1])
+    np.testing.assert_allclose(fit.x["slope"], np.polyfit(t, y.T, 1)[0].mean())
+    assert shard_shapes(fit.x["offset"]) == shard_shapes(fit.stderr["offset"]) == [(2,)] * 4
+
+
+def test_a_masked_image_on_a_mesh(mesh):
+    t, y, mask = np.arange(5.0), np.random.default_rng(0).normal(size=(4, 3, 5)), np.eye(4, 3) == 0
+    fit = lj.fit(lambda p, t: p, t, split(y, mesh), 0.0, where=mask)
+    np.testing.assert_allclose(fit.x, np.where(mask, y.mean(axis=2), np.nan))
+    assert shard_shapes(fit.x) == [(1, 3)] * 4
+    np.testing.assert_allclose(fit.predict(t)[1][0, 1], y[0, 1].std(ddof=1) / 5**0.5)
+    np.testing.assert_allclose(fit.take((0, 1)).x, y[0, 1].mean())

@@ -1,0 +1,1 @@
+"""`fit`: whole data sets of curves, on top of `least_squares_batch`."""
