@@ -57,8 +57,9 @@ _MESSAGES = {
     Status.STOPPED: "The callback stopped the run. Start again from `x` to go on.",
     Status.SEARCH_FAILED: (
         "No descent was found where the gradient promises some. Check that the gradient is "
-        "exact, and that the objective has no kink here and is not unbounded below. If its values "
-        "are noisy, as an ODE solver's are, tighten that solver's tolerances or set a loose `gtol`."
+        "exact, and that the objective has no kink here and is not unbounded below. For a "
+        "penalty on `abs(x)`, use `l1`. If its values are noisy, as an ODE solver's are, tighten "
+        "that solver's tolerances or set a loose `gtol`."
     ),
     Status.NONFINITE: (
         "The objective or its gradient is NaN or infinite at the start, or all the way ahead. "

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from lbfgs_jax._api.constrain import constrain
+from lbfgs_jax._api.l1 import Penalty
 from lbfgs_jax._api.progress import Bar, make_observer, solve_observed
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.job import Job
@@ -60,6 +61,10 @@ class Goal:
     def solve(self, job: Job, problem: Problem) -> Result:
         return solve(job, problem)
 
+    def as_scalar(self, layout: Layout, options: Options, size: int | None) -> Any:
+        """For a penalty to add to: a scalar function, its further `args`, and their batch axes."""
+        return self.fun, (), []
+
 
 def solve_one(
     goal: Goal, x0: Any, args: Any, options: Options, callback: Any, progress: bool
@@ -102,6 +107,15 @@ def _solve(
     check_flag("progress", progress)
     count = len(start.roles)
     split = split_start(start, options.fixed, batched[:count], size)
+    if options.l1 is not None:
+        if callback is not None:
+            raise ValueError("`l1` takes no `callback`. Use `history` or `progress`.")
+        penalty = Penalty.read(split, options, size)
+        fun, further, varies = goal.as_scalar(split.layout, options, size)
+        (x0, own, smooth), (weights, theirs) = penalty.pose(), penalty.inputs()
+        inputs = read_start(x0), (*args, *further, weights), own + batched[count:] + varies + theirs
+        goal = Goal(penalty.add_to(fun))
+        return penalty.join(_solve(goal, *inputs, size, smooth, None, progress, lanes))
     job, problem, order = _set_up(
         goal, split, args, options, batched[count:], size, callback is not None
     )

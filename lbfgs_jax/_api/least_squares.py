@@ -16,7 +16,7 @@ from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.leaves import read_start
 from lbfgs_jax._problem.objective import read_args
 from lbfgs_jax._problem.per_leaf import as_real
-from lbfgs_jax._problem.residuals import SumOfSquares, trace_residuals
+from lbfgs_jax._problem.residuals import SumOfSquares, read_residuals, trace_residuals
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.options import Options
@@ -125,6 +125,18 @@ class Squares(Goal):
         return trace_residuals(
             self.fun, layout, args, batched, options.has_aux, *terms, needs_jacobian
         )
+
+    def as_scalar(self, layout: Layout, options: Options, size: int | None) -> Any:
+        if options.value_and_grad or self.nan_policy != "propagate":
+            raise ValueError("With `l1`, least squares takes no `value_and_grad` or `nan_policy`.")
+
+        def cost(x: Any, *inputs: Any) -> Any:
+            residuals, aux = read_residuals(self.fun(x, *inputs[:-1]), options.has_aux)
+            value = losses.cost(self.loss, residuals, inputs[-1])
+            return (value, aux) if options.has_aux else value
+
+        f_scale = _read_f_scale(self.f_scale, layout, size)
+        return cost, (f_scale,), [f_scale.ndim > 0]
 
     def plan(self, machine: Machine, objective: Any, options: Options) -> Plan:
         if _suits_marquardt(objective, options):

@@ -38,6 +38,7 @@ def minimize(
     x_scale: Any = None,
     fixed: Any = None,
     covariance: bool = False,
+    l1: Any = None,
 ) -> Result:
     """Minimise `fun(x, *args)` from `x0`. Works under `jit`, `vmap` and `grad`.
 
@@ -72,6 +73,8 @@ def minimize(
             which a dictionary may leave keys out.
         covariance: Add `Result.covariance`, the inverse of the true Hessian, and `Result.stderr`.
             They are the errors of `x` where `fun` is a negative log-likelihood.
+        l1: Adds `sum(l1 * abs(x))` to the objective, and gives exact zeros. It is spelled as a
+            bound is, and a variable that it leaves out has no penalty.
 
     Example:
         >>> result = minimize(lambda x, target: ((x - target) ** 2).sum(), [0, 0], args=2.0)
@@ -80,7 +83,7 @@ def minimize(
     """
     options = Options(
         method, bounds, constraints, gtol, ftol, xtol, max_iterations, max_evaluations,
-        has_aux, value_and_grad, history, backend, x_scale, covariance, fixed,
+        has_aux, value_and_grad, history, backend, x_scale, covariance, fixed, l1,
     )  # fmt: skip
     return solve_one(Goal(fun), x0, args, options, callback, progress)
 

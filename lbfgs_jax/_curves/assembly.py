@@ -52,6 +52,7 @@ def assemble(parts: list[Fit], rows: Any, mask: Any, shape: tuple[int, ...]) -> 
         send = lambda array: jax.device_put(array, whole)
         return map_fields(fits, send, send)
     whole = jax.NamedSharding(split.mesh, jax.P())
+    split = split._replace(axes=split.axes or split.mesh.axis_names)  # an uneven batch had none
     spread = split.sharding(shape[0]) if shape else whole
     return map_fields(fits, *(functools.partial(jax.device_put, device=a) for a in (whole, spread)))
 

@@ -120,6 +120,8 @@ def _read_noise(noise: str, sigma: Any, options: dict[str, Any]) -> bool:
         raise ValueError(
             "`nan_policy` is for `least_squares`: here a NaN is always a missing point."
         )
+    if options.get("l1") is not None:
+        raise ValueError("`fit` takes no `l1`, which leaves no errors. Use `least_squares_batch`.")
     if noise == "poisson" and sigma is not None:
         raise ValueError("`sigma` cannot go with `noise='poisson'`: counts set their own errors.")
     if noise == "poisson" and options.get("loss", "linear") != "linear":

@@ -136,7 +136,7 @@ def _trace(
                 "a NumPy objective by `scipy_method` or `Solver.ask` and `tell`. Arithmetic with "
                 "a pandas object does so too: pass it in `args`, or use `jnp.asarray` on it."
             ) from error
-        return _read_output(output, layout, has_aux, value_and_grad)
+        return read_output(output, layout, has_aux, value_and_grad)
 
     def call_with_gradient(data: dict[int, Any], x: Any) -> tuple[Array, Any, Any]:
         (value, aux), gradient = jax.value_and_grad(lambda x: call(data, x)[::2], has_aux=True)(x)
@@ -215,7 +215,7 @@ def _describe(leaf: Any, batched: bool) -> Any:
     return jax.ShapeDtypeStruct(leaf.shape[batched:], dtype, weak_type=weak)
 
 
-def _read_output(
+def read_output(
     output: Any, layout: Layout, has_aux: bool, value_and_grad: bool
 ) -> tuple[Array, Any, Any]:
     gradient = aux = None

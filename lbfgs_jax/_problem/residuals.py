@@ -175,7 +175,7 @@ def trace_residuals(
             def read(x: Any) -> tuple[Any, ...]:
                 output = fun(x, *own)
                 output, scale = output if loss == losses.POISSON else (output, f_scale)
-                residuals, aux = _read_output(output, has_aux)
+                residuals, aux = read_residuals(output, has_aux)
                 return residuals, jnp.asarray(scale, residuals.dtype), aux
 
             (residuals, scale, aux), jacobian = read(x), None
@@ -243,7 +243,7 @@ def _fill_gaps(leaf: Any) -> Array | None:
     return jnp.where(gaps, lax.stop_gradient(jnp.ravel(leaf)[jnp.argmin(gaps)]), leaf)
 
 
-def _read_output(output: Any, has_aux: bool) -> tuple[Array, Any]:
+def read_residuals(output: Any, has_aux: bool) -> tuple[Array, Any]:
     """The residuals as one real vector, in which a complex leaf counts twice, and aux."""
     aux, parts = None, []
     if has_aux:

@@ -37,6 +37,7 @@ class Options:
     x_scale: Any = None
     covariance: Any = False
     fixed: Any = None
+    l1: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "method", read_method(self.method))
