@@ -3,7 +3,7 @@
     python -m benchmarks.lasso
 
 A problem is solved if no coefficient is off by more than a share of the path's largest: 1e-6 in
-float64 and 1e-3 in float32. Each peer gets the loosest tolerance at which it solves as many as we do.
+float64 and 1e-3 in float32. Each peer gets the loosest tolerance at which it solves as many.
 """
 
 import functools
@@ -64,7 +64,7 @@ def compare(shape, penalties, dtype):
             if solved((run := make(tolerance))()) >= ours:
                 break
         runs[f"{name}, {tolerance:g}"] = run
-        loosest = TOLERANCES[TOLERANCES <= tolerance] if "JAXopt" in name else TOLERANCES
+        loosest = TOLERANCES[tolerance >= TOLERANCES] if "JAXopt" in name else TOLERANCES
     times = timing.measure_all(runs, rounds=3)
     print(f"{'{} x {}'.format(*shape):28}{'ms':>8}{'over ours':>11}{'solved':>9}")
     for name, (seconds, _, x) in times.items():

@@ -2,6 +2,7 @@
 
 from lbfgs_jax._api.least_squares import least_squares, least_squares_batch
 from lbfgs_jax._api.minimize import minimize, minimize_batch, multistart
+from lbfgs_jax._api.root import root, root_batch
 from lbfgs_jax._constraints.limits import Bounds, LinearConstraint
 from lbfgs_jax._constraints.nonlinear import NonlinearConstraint
 from lbfgs_jax._curves.fit import fit
@@ -53,6 +54,8 @@ __all__ = [
     "minimize",
     "minimize_batch",
     "multistart",
+    "root",
+    "root_batch",
     "scale_by",
     "scipy_method",
 ]

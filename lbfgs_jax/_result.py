@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 9
     DIVERGED = 10
     EXCLUDED = 11
+    NO_ROOT = 12
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -77,6 +78,10 @@ _MESSAGES = {
         "bounded below."
     ),
     Status.EXCLUDED: "The curve was left out by `where`, and its results are NaN.",
+    Status.NO_ROOT: (
+        "No root was found: the residuals have a minimum here that is not zero, or vanish only at "
+        "infinity. If there is a root, try another start, and check that the `bounds` admit it."
+    ),
 }
 
 
@@ -122,6 +127,7 @@ class Result:
             NaN after a failure.
         violation: How far the worst nonlinear constraint is beyond its limit; None without any.
         nhev: The number of Hessian-vector products, which `nfev` leaves out.
+        residuals: What the equations of `root` return at `x`; None for other calls.
     """
 
     x: Any
@@ -139,6 +145,7 @@ class Result:
     stderr: Any = None
     violation: Any = None
     nhev: Any = None
+    residuals: Any = None
 
     def take(self, index: Any) -> "Result":
         """Some problems of a batch: `index` is an integer, a slice, integers or a mask."""

@@ -15,6 +15,7 @@ from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._batch.job import Job
 from lbfgs_jax._batch.mesh import solve_on_any_mesh
 from lbfgs_jax._checks import check_count, check_flag
+from lbfgs_jax._globalisation.protocol import Method
 from lbfgs_jax._implicit.covariance import Covariance, check_size
 from lbfgs_jax._implicit.rule import solve
 from lbfgs_jax._problem.backend import beside, check_transfers, pin, place
@@ -55,11 +56,18 @@ class Goal:
         flags = options.has_aux, options.value_and_grad
         return trace_objective(self.fun, layout, args, *flags, batched)
 
+    def choose_method(self, objective: Any, options: Options) -> str | Method:
+        return options.method
+
     def plan(self, machine: Machine, objective: Objective, options: Options) -> Plan:
         return Plan(machine, objective, annotate=Covariance() if options.covariance else None)
 
     def solve(self, job: Job, problem: Problem) -> Result:
         return solve(job, problem)
+
+    def present(self, result: Result) -> Result:
+        """As the caller is to see it, over the solver's variables."""
+        return result
 
     def as_scalar(self, layout: Layout, options: Options, size: int | None) -> Any:
         """For a penalty to add to: a scalar function, its further `args`, and their batch axes."""
@@ -120,7 +128,7 @@ def _solve(
         goal, split, args, options, batched[count:], size, callback is not None
     )
     bar = Bar("iteration" if size is None else "problem", size) if progress else None
-    observer = make_observer(callback, bar if size is None else None, order)
+    observer = make_observer(callback, bar if size is None else None, order, goal.present)
     if size is not None:
         on_solved = bar.advance if bar else None
         job = dataclasses.replace(
@@ -133,7 +141,8 @@ def _solve(
         with jax.transfer_guard("allow"), full_precision():
             # A callback may write to the inputs while the call still reads them.
             result = call_on_snapshot(run, problem, must_copy=observer is not None)
-            return rejoin(result, beside(result.status, split.carried, options.backend), order)
+            carried = beside(result.status, split.carried, options.backend)
+            return rejoin(goal.present(result), carried, order)
     finally:
         if bar is not None:
             bar.close()
@@ -158,6 +167,7 @@ def _set_up(
     inputs = args, arg_varies, size, carried is not None
     objective, data, order = constrain(objective, data, options.constraints, *inputs)
     nonlinear_rows = objective.constraint.count if objective.constraint else 0
+    options = dataclasses.replace(options, method=goal.choose_method(objective, options))
     machine, limits, tolerances = options.set_up(
         layout, objective.resolution, size, False, carried, nonlinear_rows
     )

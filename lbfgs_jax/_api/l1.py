@@ -15,11 +15,12 @@ import numpy as np
 
 from lbfgs_jax._constraints.limits import Bounds
 from lbfgs_jax._constraints.nonlinear import list_constraints
+from lbfgs_jax._methods.cubic_bfgs import CubicBFGS
 from lbfgs_jax._problem.carried import Split, of_free
 from lbfgs_jax._problem.objective import read_output
 from lbfgs_jax._problem.per_leaf import per_leaf
 from lbfgs_jax._result import Multipliers, Result
-from lbfgs_jax._solver.choice import METHODS
+from lbfgs_jax._solver.choice import choose_method, list_able
 from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.rejoin import rejoin
 from lbfgs_jax._solver.x_scale import read_x_scale
@@ -154,10 +155,6 @@ def _check_combination(options: Options, dtypes: Any) -> None:
         )
     if any(dtype.kind == "c" for dtype in dtypes):
         raise TypeError("`l1` needs a real `x0`: split complex leaves in two.")
-    method = options.method
-    if (
-        method != "auto"
-        and not (METHODS[method] if isinstance(method, str) else method).takes_bounds
-    ):
-        able = ", ".join(repr(name) for name, kind in METHODS.items() if kind.takes_bounds)
-        raise ValueError(f"`l1` needs a `method` that takes bounds: 'auto', {able}.")
+    method = choose_method(options.method, 1)
+    if not (method.takes_bounds or isinstance(method, CubicBFGS)):
+        raise ValueError(f"`l1` needs a `method` that takes bounds: 'auto', {list_able(False)}.")

@@ -8,8 +8,9 @@ import numpy as np
 
 from lbfgs_jax._api.call import Goal, solve_many, solve_one
 from lbfgs_jax._checks import check_choice
+from lbfgs_jax._constraints.nonlinear import list_constraints
+from lbfgs_jax._globalisation.protocol import Method
 from lbfgs_jax._implicit.covariance import CovarianceOfFit, check_size
-from lbfgs_jax._methods.levenberg_marquardt import LevenbergMarquardt
 from lbfgs_jax._problem import losses
 from lbfgs_jax._problem.axes import read_axes
 from lbfgs_jax._problem.layout import Layout
@@ -18,13 +19,11 @@ from lbfgs_jax._problem.objective import read_args
 from lbfgs_jax._problem.per_leaf import as_real
 from lbfgs_jax._problem.residuals import SumOfSquares, read_residuals, trace_residuals
 from lbfgs_jax._result import Result
+from lbfgs_jax._solver.choice import choose_for_squares
 from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.run import Plan
 from lbfgs_jax._tracing import is_traced
-
-# Beyond these a Jacobian costs more than the evaluations that it saves, or too much memory.
-_MOST_VARIABLES, _MOST_ENTRIES = 200, 2**25
 
 
 def least_squares(
@@ -119,7 +118,8 @@ class Squares(Goal):
         def needs_jacobian(objective: SumOfSquares) -> bool:
             if options.covariance:
                 check_size(layout, size or 1, objective.count)
-            return bool(options.covariance) or _suits_marquardt(objective, options)
+            method = self.choose_method(objective, options)
+            return bool(options.covariance) or getattr(method, "needs_root", False)
 
         terms = self.kind, _read_f_scale(self.f_scale, layout, size), self.nan_policy == "omit"
         return trace_residuals(
@@ -138,20 +138,13 @@ class Squares(Goal):
         f_scale = _read_f_scale(self.f_scale, layout, size)
         return cost, (f_scale,), [f_scale.ndim > 0]
 
+    def choose_method(self, objective: Any, options: Options) -> str | Method:
+        has_rows = bool(list_constraints(options.constraints))
+        return choose_for_squares(options.method, objective, has_rows, options.x_scale is not None)
+
     def plan(self, machine: Machine, objective: Any, options: Options) -> Plan:
-        if _suits_marquardt(objective, options):
-            method = LevenbergMarquardt(objective.resolution, options.x_scale is not None)
-            machine = dataclasses.replace(machine, method=method)
         errors = CovarianceOfFit(isinstance(options.covariance, str))
         return Plan(machine, objective, annotate=errors if options.covariance else None)
-
-
-def _suits_marquardt(objective: SumOfSquares, options: Options) -> bool:
-    """With only reverse rules, a Jacobian would take a pass for each residual."""
-    size, rows = objective.layout.size, options.constraints
-    has_rows = rows is not None and not (isinstance(rows, list | tuple) and not rows)
-    is_small = size <= _MOST_VARIABLES and size * objective.count <= _MOST_ENTRIES
-    return options.method == "auto" and is_small and not (has_rows or objective.is_reverse_only)
 
 
 def _read_f_scale(f_scale: Any, layout: Layout, size: int | None) -> Any:

@@ -39,7 +39,9 @@ class Bar:
             self._bar = None
 
 
-def make_observer(callback: Any, bar: Bar | None, order: Any) -> Callable[..., Any] | None:
+def make_observer(
+    callback: Any, bar: Bar | None, order: Any, present: Callable[[Result], Result]
+) -> Callable[..., Any] | None:
     """The function that hears of each iteration, and says whether to stop."""
     if callback is None and bar is None:
         return None
@@ -47,6 +49,7 @@ def make_observer(callback: Any, bar: Bar | None, order: Any) -> Callable[..., A
         raise TypeError(f"`callback` must be callable, got {callback!r}.")
 
     def observe(result: Result, carried: Any) -> Any:
+        result = present(result)
         try:
             stop = callback is not None and bool(callback(rejoin(result, carried, order)))
         except StopIteration:

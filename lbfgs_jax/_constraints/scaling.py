@@ -34,8 +34,15 @@ class Scaling:
             return point
         point = point._replace(x=self.of_x(point.x), grad=point.grad * self.lengths)
         if isinstance(point, Evaluation):
-            root, nonlinear = point.root, point.constraints
+            root, nonlinear, lengths = point.root, point.constraints, self.lengths
+
+            def gauss_newton(x: Array, unscaled: Any = point.gauss_newton) -> Any:
+                times = unscaled(x * lengths)
+                return lambda vector: lengths * times(lengths * vector)
+
             point = point._replace(
+                norms=None if point.norms is None else point.norms * lengths,
+                gauss_newton=point.gauss_newton and gauss_newton,
                 root=root and root._replace(norms=root.norms * self.lengths),
                 constraints=nonlinear
                 and nonlinear._replace(jacobian=nonlinear.jacobian * self.lengths),

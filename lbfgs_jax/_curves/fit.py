@@ -12,7 +12,6 @@ from lbfgs_jax._checks import check_choice, check_flag, suggest
 from lbfgs_jax._curves import data
 from lbfgs_jax._curves.assembly import assemble
 from lbfgs_jax._curves.data import DataSet
-from lbfgs_jax._curves.errors import Solved
 from lbfgs_jax._curves.goal import Model
 from lbfgs_jax._curves.guess import guess
 from lbfgs_jax._curves.parameters import Parameters
@@ -169,13 +168,11 @@ def _solve(model: Model, x0: Any, is_guessed: bool, curves: DataSet, rows: Any, 
         x0 = structure.unflatten(leaves)
     result, split = model.solve(x0, is_own, curves, shape)
 
-    aux, count = result.aux
-    fields = {**vars(result), "aux": aux}
-    fields.pop("share", None)
+    fields = {name: value for name, value in vars(result).items() if name != "share"}
     is_absent = find_absent(split.carried) if split.carried else np.zeros(split.layout.size, bool)
-    if not isinstance(result, Solved):
+    if result.spread is None:
         parameters, fixed = Parameters.of(result.x, result.grad), curves.inputs.options.get("fixed")
-        fields["dof"] = count - parameters.layout.size
+        fields["dof"] = result.dof - parameters.layout.size
         if fixed is not None:
             fields["dof"] += parameters.flatten(fixed, curves.size, jnp).sum(axis=1).astype("int32")
     return Fit(**fields, model=model, columns=tuple(np.flatnonzero(~is_absent).tolist()))

@@ -14,7 +14,7 @@ from lbfgs_jax._api.call import solve_many
 from lbfgs_jax._api.least_squares import Squares
 from lbfgs_jax._batch.job import Job
 from lbfgs_jax._curves.data import DataSet, as_floats
-from lbfgs_jax._curves.errors import Errors
+from lbfgs_jax._curves.errors import Errors, Solved
 from lbfgs_jax._curves.joint.rule import solve_jointly
 from lbfgs_jax._curves.joint.share import Elimination
 from lbfgs_jax._problem import losses
@@ -75,8 +75,6 @@ class Model:
         args = t, as_floats(y), None if sigma is None else as_floats(sigma)
         batched, lanes = is_own + jax.tree.leaves(varies[:3]), options.pop("lanes", None)
         options["has_aux"] = True
-        if callable(callback := options.get("callback")):
-            options["callback"] = lambda seen: callback(dataclasses.replace(seen, aux=seen.aux[0]))
         return solve_many(goal, start, args, batched, curves.size, lanes, **options), split
 
     def _compare(
@@ -136,6 +134,11 @@ class _Curves(Squares):
         if any(self.is_shared):
             errors = Elimination(self.model.is_absolute, self.is_shared)
         return dataclasses.replace(super().plan(machine, objective, options), annotate=errors)
+
+    def present(self, result: Result) -> Result:
+        """Without errors, `dof` is the number of residuals that are kept."""
+        (aux, count), fields = result.aux, vars(result)
+        return Solved(**{"dof": count} | fields | {"aux": aux})
 
     def solve(self, job: Job, problem: Problem) -> Result:
         return solve_jointly(job, problem) if any(self.is_shared) else super().solve(job, problem)

@@ -65,6 +65,7 @@ class Method(abc.ABC):
     takes_bounds: ClassVar[bool] = False
     takes_rows: ClassVar[bool] = False
     needs_root: ClassVar[bool] = False  # of J'J, in each evaluation
+    needs_products: ClassVar[bool] = False  # with J'J, and the norms of J's columns
     is_rescue: ClassVar[bool] = False  # the machine only evaluates the start, for the third stage
 
     @abc.abstractmethod

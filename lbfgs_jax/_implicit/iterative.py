@@ -16,9 +16,10 @@ from lbfgs_jax._implicit.system import (
     nearby,
     passing_curvature,
 )
+from lbfgs_jax._linalg.conjugate_gradients import conjugate_gradients
 from lbfgs_jax._linalg.vectors import dot, epsilon, max_abs_or_nan, norm, safe_divide, scatter
 from lbfgs_jax._optimality.active_set import find_fixed
-from lbfgs_jax._optimality.krylov import conjugate_gradients, equilibrate
+from lbfgs_jax._optimality.krylov import equilibrate
 from lbfgs_jax._optimality.oracle import Product
 
 # Rounding costs a badly conditioned system many more iterations than it has variables.

@@ -29,6 +29,7 @@ _ABOVE_NOISE = 100  # values are used only where they show this much more than r
 class CubicBFGS(BFGS):
     """Dense BFGS on the curvature at the end of each step."""
 
+    name: ClassVar[str] = "cubic_bfgs"
     takes_overshoot: ClassVar[bool] = True
 
     def measure(self, turn: Turn, length: Array) -> Pair:

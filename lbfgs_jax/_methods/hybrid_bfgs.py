@@ -26,6 +26,7 @@ _MOST_WEIGHT = 10.0  # BFGS has 1; that of SR1 grows without limit as its denomi
 class HybridBFGS(CubicBFGS):
     """`CubicBFGS` that grows its matrix by SR1 updates in place of scaling."""
 
+    name: ClassVar[str] = "hybrid_bfgs"
     most_growth: ClassVar[float] = 1.0
 
     def update(self, memory: Dense, pair: Pair) -> Dense:

@@ -43,6 +43,10 @@ class Marquardt(NamedTuple):
     predicted: Array
     is_undamped: Array
 
+    @property
+    def norms(self) -> Array:
+        return self.root.norms
+
 
 @dataclasses.dataclass(frozen=True)
 class LevenbergMarquardt(Method):
@@ -109,7 +113,7 @@ class LevenbergMarquardt(Method):
         """The change of value over the trial step, and the slope at its start."""
         step, size = trial.x - here.x, jnp.sqrt(2 * here.value)
         slopes = dot(here.grad, step), dot(trial.grad, step)
-        noise = _ROUNDING * self.resolution * size * (2 * size + norm(state.root.norms * here.x))
+        noise = _ROUNDING * self.resolution * size * (2 * size + norm(state.norms * here.x))
         return denoise(trial.value - here.value, 1.0, slopes, noise), slopes[0]
 
     def _next_radius(self, state: Marquardt, turn: Turn) -> Array:

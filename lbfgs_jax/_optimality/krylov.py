@@ -6,13 +6,13 @@ it (Royer, O'Neill and Wright, "A Newton-CG algorithm with complexity guarantees
 unconstrained optimization", 2020). The bounds that hold are left out, as in Bertsekas (1982).
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lbfgs_jax._linalg.conjugate_gradients import Conjugate, conjugate_gradients
 from lbfgs_jax._linalg.vectors import dot, max_abs_or_nan, norm, safe_divide, scatter
 from lbfgs_jax._optimality.model import MOST_CHANGE, RESOLVED, Aim, NewtonStep, Terms
 from lbfgs_jax._optimality.oracle import Oracle, Product, Setting
@@ -21,61 +21,13 @@ from lbfgs_jax._problem.evaluation import Evaluation
 
 _MISSED = 1e-2  # the residual of the random vector: about the chance that it hides a direction
 _FORCING = 1e-6  # of the decrement, that a step may leave
+_SLOWING = 1e-2
 _ITERATIONS_PER_VARIABLE = 20  # rounding costs an ill-conditioned system many more than one
 _PLAIN_PER_VARIABLE = 3
 _PROBES = 4  # products that estimate the sizes of the Hessian's rows
 _SWEEPS = 8  # each halves the decades between the variables' scales
 # Rows between these multiples of the typical size may differ by the probes' chance alone.
 _LEAST_EVEN, _MOST_EVEN = 1 / 32, 4
-
-
-class Conjugate(NamedTuple):
-    """Conjugate gradients, under way."""
-
-    solution: Array
-    residual: Array
-    direction: Array
-    square: Array  # of the residual
-    gain: Array  # the target times the solution
-    curvature: Array  # along the direction
-    largest: Array  # curvature so far, for a direction of length 1
-    least: Array
-    is_stuck: Array  # at a direction whose curvature is negative, or lost in rounding
-    iterations: Array
-
-
-def conjugate_gradients(
-    loop: Any, operator: Product, target: Array, goes_on: Callable[[Conjugate], Array], least: float
-) -> Conjugate:
-    """Solve for a `target` of about size 1. The share `least` of a curvature is resolved."""
-    zero = jnp.zeros((), target.dtype)
-    scalars = dot(target, target), zero, zero, zero, zero, zero > 0, jnp.int32(0)
-    start = 0 * target, target, target, *scalars
-    iterate = lambda state: _conjugate(state, operator(state.direction), least)
-    return loop(lambda state: ~state.is_stuck & goes_on(state), iterate, Conjugate(*start))
-
-
-@jax.jit
-def _conjugate(state: Conjugate, image: Array, least: Any) -> Conjugate:
-    curvature, length = dot(state.direction, image), dot(state.direction, state.direction)
-    largest = jnp.maximum(state.largest, curvature / length)
-    is_stuck = ~(curvature > least * largest * length)
-    step = jnp.where(is_stuck, 0, state.square / curvature)
-    residual = jnp.where(is_stuck, state.residual, state.residual - step * image)
-    square = dot(residual, residual)
-    direction = residual + square / state.square * state.direction
-    return Conjugate(
-        state.solution + step * state.direction,
-        residual,
-        jnp.where(is_stuck, state.direction, direction),
-        square,
-        state.gain + step * state.square,
-        curvature,
-        largest,
-        jnp.where(state.iterations == 0, largest, jnp.minimum(state.least, curvature / length)),
-        is_stuck,
-        state.iterations + 1,
-    )
 
 
 def equilibrate(loop: Any, hessian: Product, scales: Array) -> tuple[Array, Array]:
@@ -135,8 +87,8 @@ class Krylov(NamedTuple):
         cls, oracle: Oracle, hessian: Product, point: Evaluation, basis: Witness, terms: Terms
     ) -> "Krylov":
         """For Newton's method, which scales the variables afresh."""
-        is_free, reach = _find_free(point, oracle.setting), oracle.setting.reach(point.x)
-        lengths = jnp.where(is_free, oracle.setting.lengths, 0 * reach)
+        is_free = _find_free(point, oracle.setting)
+        lengths = _first_scales(point, is_free, oracle.setting)
         scales, count = equilibrate(oracle.loop, hessian, lengths)
         model = _examine(oracle, hessian, is_free, scales, terms)
         return model._replace(
@@ -171,6 +123,8 @@ class Krylov(NamedTuple):
 
         def goes_on(state: Conjugate) -> Array:
             is_open = state.square * self.softness > jnp.maximum(_FORCING * state.gain, negligible)
+            if aim is not None:  # other flat directions would in time throw a correction far off
+                is_open &= self.is_definite | state.is_gaining(_SLOWING)
             return is_open & (state.square > setting.precision**2) & (state.iterations < most)
 
         least = RESOLVED * setting.precision
@@ -192,7 +146,7 @@ class PlainKrylov(Krylov):
         cls, oracle: Oracle, hessian: Product, point: Evaluation, basis: Witness, terms: Terms
     ) -> "Krylov":
         x, is_free = point.x, _find_free(point, oracle.setting)
-        scales = jnp.where(is_free, oracle.setting.lengths, 0 * x)
+        scales = _first_scales(point, is_free, oracle.setting)
         image = _scaled(hessian, scales)(scatter(scales.size, 0, scales.dtype))
         typical = jnp.mean(jnp.abs(image))
         unit = jnp.where(typical > 0, jax.lax.rsqrt(typical), 1)
@@ -208,6 +162,13 @@ def _find_free(point: Evaluation, setting: Setting) -> Array:
     if not region.has_bounds:
         return jnp.ones(point.x.size, bool)
     return (region.box_multipliers(point.x, point.grad) == 0) & (region.lower < region.upper)
+
+
+def _first_scales(point: Evaluation, is_free: Array, setting: Setting) -> Array:
+    lengths = setting.lengths
+    if point.norms is not None:
+        lengths = safe_divide(1.0, point.norms, lengths)
+    return jnp.where(is_free, lengths, 0 * point.x)
 
 
 def _scaled(hessian: Product, scales: Array) -> Product:

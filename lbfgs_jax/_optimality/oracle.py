@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from lbfgs_jax._constraints.linearised import shorten_to_fit
 from lbfgs_jax._constraints.region import FeasibleSet
+from lbfgs_jax._linalg.conjugate_gradients import Product
 from lbfgs_jax._linalg.loops import rarely, while_at_most
 from lbfgs_jax._linalg.platform import either_form, unrolls
 from lbfgs_jax._linalg.vectors import all_finite, dot, max_abs, safe_divide
@@ -18,8 +19,6 @@ from lbfgs_jax._problem import jaxprs
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._tracing import Tree
-
-Product = Callable[[Array], Array]
 
 _VANISHED = 1e-3  # of its start, below which a variable counts as zero
 _FINEST = 1e-10  # of the way from the start, which is enough even in float64

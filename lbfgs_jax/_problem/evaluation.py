@@ -41,3 +41,6 @@ class Evaluation(NamedTuple):
     aux: Any = None
     root: Root | None = None  # of J'J, for a sum of squares
     constraints: ConstraintValues | None = None
+    norms: Any = None  # of J's columns, as estimated for a sum of squares that has no root
+    # From any point, to the product with J'J there. It is a function, and lives within one tick.
+    gauss_newton: Any = None

@@ -51,6 +51,11 @@ class Objective:
     constraint: Any = None  # the nonlinear `Constraint` on the same data
     omits: bool = False  # the gaps in its data: see `prepare`
 
+    @property
+    def prepares(self) -> bool:
+        """Whether a run replaces some of its data: see `prepare`."""
+        return self.omits
+
     def value_and_aux(self, x: Array, data: Sequence[Any]) -> tuple[Array, Any]:
         value, _, aux = self._run(x, data)
         return value, aux

@@ -14,7 +14,7 @@ from lbfgs_jax._linalg import ring
 from lbfgs_jax._linalg.loops import rarely
 from lbfgs_jax._linalg.platform import either_form, unrolls
 from lbfgs_jax._linalg.roots import Root, find_root
-from lbfgs_jax._linalg.vectors import dot
+from lbfgs_jax._linalg.vectors import dot, scatter
 from lbfgs_jax._problem import jaxprs, losses
 from lbfgs_jax._problem.arrays import is_array, is_table, read_array
 from lbfgs_jax._problem.layout import Layout
@@ -24,6 +24,7 @@ _ROWS_AT_ONCE = 64  # of a Jacobian by reverse passes
 # Bytes of a matrix that is best taken times one column at a time, which keeps a CPU in one kernel.
 _SMALL_MATRIX = 2**16
 _FEW_COLUMNS = 8
+_PROBES = 16  # which give a column's norm to about a fifth
 _MAKE_NO_NAN = """broadcast_in_dim concatenate convert_element_type exp integer_pow neg reshape
     select_n slice squeeze transpose""".split()
 
@@ -62,7 +63,7 @@ class SumOfSquares(Objective):
         `is_exact` is that of `losses.weigh`. Differences stay in the `box`, which is
         `(lower, upper)`; a side may be None.
         """
-        aux, residuals, jacobian, scale = self._linearise(x, data)
+        aux, residuals, jacobian, scale = self.linearise(x, data)
         if self.omits:
             residuals, jacobian = (jnp.where(data[-1], a, 0) for a in (residuals, jacobian))
         is_due = jnp.isfinite(jnp.sum(residuals)) & ~jnp.isfinite(jnp.sum(dot(jacobian, residuals)))
@@ -73,6 +74,34 @@ class SumOfSquares(Objective):
         value, gradient = losses.cost(self.loss, residuals, scale), dot(jacobian, forces)
         is_sound = jnp.all(jnp.isfinite(gradient)) & (self.count_kept(data) > 0)
         return jnp.where(is_sound, value, jnp.nan), gradient, aux, root
+
+    def with_norms(self, x: Array, data: Sequence[Any]) -> tuple[Array, Array, Any, Array]:
+        """The value, the gradient, aux and about the norms of J's columns, by reverse passes."""
+        residuals, pull_back, (aux, scale) = jax.vjp(self._kept(data), x, has_aux=True)
+        forces, weights = losses.weigh(self.loss, residuals, scale, False)
+
+        def add_probe(seed: Array, total: Array) -> Array:
+            return total + jnp.abs(pull_back(weights * scatter(residuals.size, seed, x.dtype))[0])
+
+        norms = lax.fori_loop(0, _PROBES, add_probe, jnp.zeros_like(x)) * (1.2 / _PROBES)
+        value = losses.cost(self.loss, residuals, scale)
+        value = jnp.where(self.count_kept(data) > 0, value, jnp.nan)
+        return value, pull_back(forces)[0], aux, jnp.where(norms < jnp.inf, norms, 0)
+
+    def gauss_newton(self, data: Sequence[Any], x: Array) -> Callable[[Array], Array]:
+        """The product with J'J at `x`, by one forward and one reverse pass."""
+        residuals, push, (_, scale) = jax.linearize(self._kept(data), x, has_aux=True)
+        weights = losses.weigh(self.loss, residuals, scale, False)[1]
+        pull_back = jax.linear_transpose(push, x)
+        return lambda vector: pull_back(weights**2 * push(vector))[0]
+
+    def _kept(self, data: Sequence[Any]) -> Callable[[Array], Any]:
+        def kept(x: Array) -> Any:
+            aux, residuals, _, scale = self._outputs(x, data)
+            residuals = jnp.where(data[-1], residuals, 0) if self.omits else residuals
+            return residuals.astype(x.dtype), (aux, scale.astype(x.dtype))
+
+        return kept
 
     def prepare(self, x: Array, data: Sequence[Any], is_reversed: bool) -> list[Any] | None:
         if not self.omits:
@@ -132,7 +161,7 @@ class SumOfSquares(Objective):
         each: Any = (lambda f, rows: jax.vmap(f)(rows)) if unrolls(x.size) else lax.map
         return each(mend_column, (jnp.arange(x.size), x, jacobian, slopes))
 
-    def _linearise(self, x: Array, data: Sequence[Any]) -> Outputs:
+    def linearise(self, x: Array, data: Sequence[Any]) -> Outputs:
         if self.has_gradient:
             aux, residuals, jacobian, scale = self._outputs(x, data)
         else:
@@ -243,25 +272,25 @@ def _fill_gaps(leaf: Any) -> Array | None:
     return jnp.where(gaps, lax.stop_gradient(jnp.ravel(leaf)[jnp.argmin(gaps)]), leaf)
 
 
-def read_residuals(output: Any, has_aux: bool) -> tuple[Array, Any]:
+def read_residuals(output: Any, has_aux: bool, name: str = "residuals") -> tuple[Array, Any]:
     """The residuals as one real vector, in which a complex leaf counts twice, and aux."""
     aux, parts = None, []
     if has_aux:
         if not isinstance(output, tuple | list) or len(output) != 2:
-            raise TypeError("With `has_aux=True`, `residuals` must return a pair (residuals, aux).")
+            raise TypeError(f"With `has_aux=True`, `{name}` must return a pair (residuals, aux).")
         output, aux = output
     for leaf in jax.tree.leaves(output):
         if is_table(leaf) or np.ma.isMaskedArray(leaf):
-            leaf = read_array(leaf, "residuals")
+            leaf = read_array(leaf, name)
         kind = (
             jnp.result_type(leaf) if is_array(leaf) or isinstance(leaf, float | complex) else None
         )
         if kind is None or not jnp.issubdtype(kind, jnp.inexact):
             found = type(leaf).__name__ if kind is None else f"dtype {kind}"
-            raise TypeError(f"`residuals` must return real or complex floats, got {found}.")
+            raise TypeError(f"`{name}` must return real or complex floats, got {found}.")
         flat = jnp.ravel(jnp.asarray(leaf))
         parts += [flat.real, flat.imag] if jnp.iscomplexobj(flat) else [flat]
     if not sum(part.size for part in parts):
-        raise ValueError("`residuals` must return at least one number.")
+        raise ValueError(f"`{name}` must return at least one number.")
     dtype = np.float64 if any(part.dtype == np.float64 for part in parts) else np.float32
     return jnp.concatenate([part.astype(dtype) for part in parts]), aux

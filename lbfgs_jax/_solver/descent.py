@@ -61,8 +61,9 @@ def begin(
 
 
 def _guesses(machine: Machine) -> bool:
-    is_small = machine.layout.size <= _LARGEST_SCALED or isinstance(machine.method, NonlinearSQP)
-    return is_small and not (machine.method.needs_root or machine.method.is_rescue)
+    method = machine.method
+    is_small = machine.layout.size <= _LARGEST_SCALED or isinstance(method, NonlinearSQP)
+    return is_small and not (method.needs_root or method.needs_products or method.is_rescue)
 
 
 def tick(
@@ -77,6 +78,9 @@ def tick(
     scaling = _rescale(machine, run, evaluation, region, tolerances)
     new, events = machine.advance(old, evaluation, region, old.is_anchor, scaling)
     own_gtol = jnp.where(tolerances.has_own_gtol > 0, tolerances.gtol, -1)
+    if machine.method.needs_products:
+        has_more = new.method.products < tolerances.most_products(is_fit=True)
+        tolerances = tolerances._replace(max_iterations=has_more * tolerances.max_iterations)
     new = machine.conclude(new, events, region, tolerances._replace(gtol=own_gtol), scaling)
 
     is_near = tolerances.verifies & is_nearly_there(machine, old, new, evaluation, events, scaling)
@@ -154,7 +158,7 @@ def set_out(machine: Machine, run: Run, region: FeasibleSet) -> Run:
 def finish(machine: Machine, run: Run, region: FeasibleSet, tolerances: Tolerances) -> Iterate:
     """A run that has come to rest is left `RUNNING`, if the next stage is to judge it."""
     state, status = run.state, run.state.status
-    kept = (getattr(state.method, name, None) for name in ("root", "constraints"))
+    kept = (getattr(state.method, name, None) for name in ("root", "constraints", "norms"))
     here = run.scaling.inverted().of_point(Evaluation(*state.here, run.aux, *kept))
     here = here._replace(x=state.here.x, grad=state.here.grad)
     is_at_rest = (status == Status.PRECISION_LIMIT) | (status == Status.SEARCH_FAILED)
@@ -167,7 +171,7 @@ def finish(machine: Machine, run: Run, region: FeasibleSet, tolerances: Toleranc
         status=jnp.where(goes_on, jnp.int32(Status.RUNNING), status),
         iterations=state.iterations,
         evaluations=state.evaluations,
-        products=jnp.zeros_like(state.evaluations),
+        products=getattr(state.method, "products", jnp.zeros_like(state.evaluations)),
         optimality=state.optimality,
         history=state.history,
     )

@@ -16,6 +16,7 @@ _SHORT, _SLIGHT, _SLIGHT_IF_MATRIX_FREE = 2e-4, 1e-6, 1e-9
 _LEVEL = 3e-3  # of the gradient. In other units the hand-over only comes a little later.
 _TOO_LONG = 1e4  # times the way to the minimum, for the first step of a run that starts there
 _LONG_RUN = 10, 100  # iterations for each variable, and beyond, after which Newton's are cheaper
+_LONG_FIT = 30_000  # products, likewise: large residuals make Gauss-Newton steps slow
 
 
 def is_nearly_there(
@@ -24,7 +25,8 @@ def is_nearly_there(
     """After the tick that took `trial` in."""
     (x, value, grad), eps = new.here, machine.resolution
     step, root = new.trial - x, getattr(new.method, "root", None)
-    is_large = is_matrix_free(x.size, root, machine.method.takes_rows)
+    norms = root.norms if root else getattr(new.method, "norms", None)
+    is_fit, is_large = norms is not None, is_matrix_free(x.size, root, machine.method.takes_rows)
     slight = max(_SLIGHT_IF_MATRIX_FREE if is_large else _SLIGHT, 64 * eps)
     gain, fall = jnp.abs(dot(grad, step)), jnp.maximum(jnp.abs(value), new.origin[0] - value)
     is_slight = gain <= slight * jnp.abs(value)
@@ -32,14 +34,15 @@ def is_nearly_there(
     is_slight |= (2 * gain > jnp.abs(value)) & (gain <= slight**0.5 * fall)
     # A trial that has been cut short says little of what is left. Nor does a model that has yet to
     # learn the soft directions, which a gradient that is still large gives away.
-    is_slight &= (events.moved | old.is_anchor) & (root is not None or new.optimality <= _LEVEL)
+    is_slight &= (events.moved | old.is_anchor) & (is_fit or new.optimality <= _LEVEL)
     is_slight |= gain <= eps * jnp.abs(value)
 
     def look() -> Array:
-        weigh = scaling.of_x if root is None else lambda vector: root.norms * vector
+        weigh = (lambda vector: norms * vector) if is_fit else scaling.of_x
         length, size = max_abs(weigh(step)), max_abs(weigh(x))
-        stride = length if root else jnp.maximum(length, max_abs(weigh(x - old.here.x)) / 10)
-        is_near = is_slight & (stride <= _SHORT * jnp.maximum(size, jnp.sqrt(fall) if root else 1))
+        stride = length if is_fit else jnp.maximum(length, max_abs(weigh(x - old.here.x)) / 10)
+        size_at_zero = jnp.sqrt(fall) if is_fit else 1
+        is_near = is_slight & (stride <= _SHORT * jnp.maximum(size, size_at_zero))
         # The first trial of a start at the solution shows a parabola whose minimum is at hand.
         first, change = trial.x - old.here.x, trial.value - old.here.value
         rise = dot(trial.grad - old.here.grad, first)
@@ -47,10 +50,12 @@ def is_nearly_there(
         return is_near | (length <= eps**0.75 * size) | (is_there & (old.evaluations == 1))
 
     # Most ticks are spared these passes over x.
-    may_be_near = is_slight | (new.iterations == 0) | (root is not None)
+    may_be_near = is_slight | (new.iterations == 0) | is_fit
     is_near = lax.cond(may_be_near, look, lambda: is_slight)
     if root is None:  # which keeps more digits of a narrow valley than a Hessian does
         is_near |= new.iterations > _LONG_RUN[0] * x.size + _LONG_RUN[1]
+    if machine.method.needs_products:
+        is_near |= new.method.products > _LONG_FIT
     is_feasible = machine.method.is_feasible(new.method)
     if is_feasible is None:
         return is_near

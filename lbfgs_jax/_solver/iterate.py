@@ -17,7 +17,6 @@ from lbfgs_jax._solver.tolerances import Tolerances
 
 _LARGEST_DENSE = 256  # variables, for the Hessian of Newton's method, unless there are rows
 _LEAST_PRODUCTS = 36  # of a matrix-free Hessian, for its scaling
-_PRODUCTS_PER_STEP = 10  # of a matrix-free Hessian, for each iteration or evaluation in a budget
 
 
 class Iterate(NamedTuple):
@@ -64,8 +63,7 @@ class Iterate(NamedTuple):
         return tolerances.max_evaluations - self.evaluations - oracle.product_cost * self.products
 
     def products_left(self, oracle: Oracle, tolerances: Tolerances) -> Array:
-        budget = jnp.minimum(tolerances.max_iterations, tolerances.max_evaluations)
-        left = _PRODUCTS_PER_STEP * (jnp.minimum(budget, 2**27) + 1) - self.products
+        left = tolerances.most_products(self.here.norms is not None) - self.products
         if not oracle.product_cost:
             return left
         return jnp.minimum(left, self.evaluations_left(oracle, tolerances) // oracle.product_cost)

@@ -19,7 +19,7 @@ def report(
     refits: bool = True,
 ) -> Result:
     """It `refits` poor multipliers of rows. Those of a Newton step are good in any units."""
-    (x, value, grad, aux, _, constraints), multipliers = iterate.here, None
+    (x, value, grad, aux, _, constraints), multipliers = iterate.here[:6], None
     if region.has_bounds or iterate.multipliers is not None:
         tangents = linearise(region, x, constraints)
         slopes = lagrangian_gradient(grad, tangents, iterate.multipliers)

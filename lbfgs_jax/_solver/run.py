@@ -74,7 +74,7 @@ class Plan:
     objective: Objective
     # Called on the host after each iteration, with the result and `carried`; True stops the run.
     observer: Any = None
-    # `(plan, problem, result) -> result`, which adds the covariance to a report.
+    # `(plan, problem, result) -> result`, which adds to a report, as the covariance does.
     annotate: Any = None
     refits: bool = True  # see `report`
 
@@ -98,7 +98,7 @@ class Plan:
 
     def prepare(self, problem: Problem) -> Problem:
         """The problem with the data that its run saw, in a form that reverse passes can take."""
-        if not self.objective.omits:
+        if not self.objective.prepares:
             return problem
         start = self.begin(lax.stop_gradient(problem)).state.trial
         overrides = self.objective.prepare(start, problem.data, True)
@@ -112,6 +112,9 @@ class Plan:
         if with_root and self.machine.method.needs_root:
             box = problem.limits.region(self.machine.layout)[:2]
             return Evaluation(x, *objective.with_root(x, data, box=box))
+        if with_root and self.machine.method.needs_products:
+            *parts, norms = objective.with_norms(x, data)
+            return Evaluation(x, *parts)._replace(norms=norms)
         constraints = objective.constraint and objective.constraint(x, data)
         return Evaluation(x, *objective(x, data))._replace(constraints=constraints)
 
@@ -124,6 +127,10 @@ class Plan:
         limits = problem.limits.region(self.machine.layout), problem.tolerances
         if run.attempts is None:  # its caller keeps the state
             return run._replace(state=self.machine.tick(run.state, *evaluation[1:3], *limits)[0])
+        if self.machine.method.needs_products:
+            objective: Any = self.objective
+            at = functools.partial(objective.gauss_newton, _override(problem.data, run.overrides))
+            evaluation = evaluation._replace(gauss_newton=at)
         return descent.tick(self.machine, run, evaluation, *limits)
 
     def iterate(self, run: Run, problem: Problem) -> Run:
@@ -197,7 +204,8 @@ class Plan:
             x = region.clip(machine.layout.round(x))
             point = screen(self.evaluate(x, prepared, None, is_rescue), region)[0]
             # The certificate's steps are short, and need no root of their own.
-            return point if is_rescue else point._replace(root=problem.iterate.here.root)
+            here = problem.iterate.here
+            return point if is_rescue else point._replace(root=here.root, norms=here.norms)
 
         gradient = find_differentiable_gradient(self.objective, prepared.data, x0, not is_rescue)
         return Oracle(setting, evaluate, gradient, distrusts=is_rescue)

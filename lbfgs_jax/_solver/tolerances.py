@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from lbfgs_jax._methods.matrix_free_marquardt import MOST_PRODUCTS
 from lbfgs_jax._result import Status
 from lbfgs_jax._tracing import is_traced
 
 _DEFAULT_ITERATIONS = 15000  # as in SciPy's L-BFGS-B
+_PRODUCTS_PER_STEP = 10  # matrix-free ones, for each iteration or evaluation in a budget
+_DEAR_STEPS = 100  # of a matrix-free fit, for which a budget allows all that they may take
 _UNLIMITED = int(np.iinfo(np.int32).max)
 _DEFAULT_GTOL = {4: 1e-5, 8: 1e-8}  # by the size of the working dtype, in bytes
 
@@ -28,6 +31,11 @@ class Tolerances(NamedTuple):
     def verifies(self) -> Any:
         """Whether the solver must judge for itself what counts as a minimiser."""
         return self.last_success >= Status.PRECISION_LIMIT
+
+    def most_products(self, is_fit: bool) -> Any:
+        """Without a matrix. `is_fit` says that the descent takes them too."""
+        steps = jnp.minimum(jnp.minimum(self.max_iterations, self.max_evaluations), 2**27) + 1
+        return _PRODUCTS_PER_STEP * steps + is_fit * MOST_PRODUCTS * jnp.minimum(steps, _DEAR_STEPS)
 
 
 def last_success(has_own_gtol: bool) -> np.ndarray:
