@@ -7,8 +7,10 @@ from lbfgs_jax._constraints.limits import Bounds, LinearConstraint
 from lbfgs_jax._constraints.nonlinear import NonlinearConstraint
 from lbfgs_jax._curves.fit import fit
 from lbfgs_jax._curves.result import Fit
+from lbfgs_jax._interop import serialisation as _serialisation
 from lbfgs_jax._interop.optax_direction import scale_by
 from lbfgs_jax._interop.optax_step import as_optax
+from lbfgs_jax._interop.restore import restore
 from lbfgs_jax._interop.scipy_method import scipy_method
 from lbfgs_jax._methods.bfgs import BFGS
 from lbfgs_jax._methods.conjugate_directions import ConjugateDirections
@@ -24,6 +26,8 @@ from lbfgs_jax._methods.sr1 import SR1
 from lbfgs_jax._methods.ssbroyden import SSBroyden
 from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.solver import Solver
+
+_serialisation.register()
 
 __version__ = "0.2.0"
 
@@ -54,6 +58,7 @@ __all__ = [
     "minimize",
     "minimize_batch",
     "multistart",
+    "restore",
     "root",
     "root_batch",
     "scale_by",

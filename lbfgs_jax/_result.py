@@ -220,18 +220,6 @@ class Result:
         return lines
 
 
-jax.export.register_pytree_node_serialization(
-    Result,
-    serialized_name="lbfgs_jax.Result",
-    serialize_auxdata=lambda _: b"",
-    deserialize_auxdata=lambda _: (),
-)
-for _kind in (History, Multipliers):
-    jax.export.register_namedtuple_serialization(
-        _kind, serialized_name=f"lbfgs_jax.{_kind.__name__}"
-    )
-
-
 def _is_numeric(value: Any) -> bool:
     return is_readable(value) and not jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 

@@ -16,6 +16,7 @@ from lbfgs_jax._curves.profile import Outcome, Profiles, find_limits, find_quant
 from lbfgs_jax._problem.arrays import is_array
 from lbfgs_jax._problem.snapshot import is_eager
 from lbfgs_jax._result import Result
+from lbfgs_jax._tracing import is_traced
 
 _MOST_JOINED = 500  # curves, each of whose own profiles refits all the others
 _FRESH = dict(callback=None, progress=False, history=0, covariance=False)
@@ -63,7 +64,7 @@ def find_intervals(model: Model, fits: Any, curves: DataSet, level: float) -> li
 
 def _settle(array: Any, xp: Any) -> Any:
     """Without a derivative. What is known stays so, as `fixed` must to spare its variables."""
-    is_known = xp is np or not isinstance(array, jax.core.Tracer)
+    is_known = xp is np or not is_traced(array)
     return np.asarray(array) if is_known else jax.lax.stop_gradient(array)
 
 

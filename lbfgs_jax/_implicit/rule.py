@@ -78,11 +78,20 @@ def _batch_tangent(
     value = over_batch(lambda motion: {"fun": value_tangent(objective, slopes, constants, motion)})
     # This puts off all of its work to the backward pass, which drops it if only `fun` is used.
     others = over_batch(functools.partial(solution_tangent, objective))
-    others = jax.checkpoint(others, prevent_cse=False)
+    others = jax.checkpoint(others, prevent_cse=False) if _can_put_off() else others
     fields = attempt(["x", "grad", "aux", "multipliers"], others, NO_SECOND_DERIVATIVE)
     if inputs[-1].covariance is not None:
         fields |= over_batch(_unknown_errors)(*inputs)
     return fields | attempt(["fun"], value, NO_FIRST_DERIVATIVE)
+
+
+def _can_put_off() -> bool:
+    """Under the flag `remat3`, JAX cannot transpose a checkpoint."""
+    try:
+        jax.eval_shape(jax.linear_transpose(jax.checkpoint(jnp.negative), 1.0), 1.0)
+    except NotImplementedError:
+        return False
+    return True
 
 
 def _prepare(plan: Plan, problem: Problem, tangents: list[Any], result: Result) -> Motion:

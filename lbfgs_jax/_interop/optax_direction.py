@@ -12,7 +12,7 @@ from lbfgs_jax._constraints.region import FeasibleSet
 from lbfgs_jax._globalisation.line_search import Lesson, LineSearchMethod
 from lbfgs_jax._globalisation.protocol import Method
 from lbfgs_jax._interop import loss
-from lbfgs_jax._interop.optax_step import restore
+from lbfgs_jax._interop.optax_step import name_leaves
 from lbfgs_jax._interop.parameters import is_empty, like_params, split_params
 from lbfgs_jax._linalg.vectors import dot, norm, safe_divide
 from lbfgs_jax._matrices.pair import Pair
@@ -95,7 +95,7 @@ def scale_by(
             raise TypeError("`update` needs `params`: call `update(grad, state, params)`.")
         if is_empty(params):
             return updates, state._replace(count=optax.safe_increment(state.count))
-        free, carried, layout = split_params(params, fixed)
+        free, carried, layout = split_params(params, fixed, state.last_params)
         objective: Objective | None = None
         data: list[Any] = []
         if value_fn is not None and not _is_masked(params):
@@ -151,7 +151,7 @@ def _update(
     import optax
 
     x, grad = layout.flatten(params), layout.flatten(updates)
-    memory = restore(state.memory, jax.eval_shape(method.empty_memory, x, FeasibleSet()))
+    memory = name_leaves(state.memory, jax.eval_shape(method.empty_memory, x, FeasibleSet()))
     is_first = state.count == 0
 
     change, of_loss, is_remeasured = grad - state.last_updates, jnp.uint32(0), None

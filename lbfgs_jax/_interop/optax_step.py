@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -118,7 +119,7 @@ def as_optax(
             raise TypeError(f"`update` needs `{missing}`. {_RIGHT_CALL}")
         if is_empty(params):
             return params, state._replace(count=optax.safe_increment(state.count))
-        free, carried, layout = split_params(params, fixed)
+        free, carried, layout = split_params(params, fixed, state.solver[1])
         objective, data = loss.trace_loss(value_fn, layout, extra, carried)
         machine, limits, tolerances = options.set_up(layout, objective.resolution, carried=carried)
         given = incoming = None
@@ -126,7 +127,8 @@ def as_optax(
             given = read_value(value, "`value` must be"), read_free(layout, carried, grad, "grad")
         if updates is not grad:  # something came before us in a chain
             with contextlib.suppress(ValueError):
-                incoming = read_free(layout, carried, updates, "updates")
+                passes = any(map(operator.is_, jax.tree.leaves(updates), jax.tree.leaves(grad)))
+                incoming = read_free(layout, carried, updates, "updates"), passes
         if carried:
             state = state._replace(grad=read_free(layout, carried, state.grad, "state"))
         inputs = state, Problem(free, data, limits, tolerances), given, incoming
@@ -138,7 +140,7 @@ def as_optax(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def restore(leaves: tuple[Array, ...], like: Any) -> Any:
+def name_leaves(leaves: tuple[Array, ...], like: Any) -> Any:
     """Nameless leaves, put back in the structure of `like`."""
     expected, structure = jax.tree.flatten(like)
     if [(a.shape, a.dtype) for a in leaves] != [(a.shape, a.dtype) for a in expected]:
@@ -172,12 +174,12 @@ def _update(
 
     machine, layout, params = plan.machine, plan.machine.layout, problem.x0
     x, region = layout.flatten(params), problem.limits.region(layout)
-    solver = restore(state.solver, jax.eval_shape(machine.init, x, region))
+    solver = name_leaves(state.solver, jax.eval_shape(machine.init, x, region))
     of_loss, frozen = loss.fingerprint(plan.objective, problem.data), None
     last_grad = layout.flatten_gradient(state.grad)
     if incoming is not None:
         was_frozen = jnp.any((solver.here.grad == 0) & (last_grad != 0))
-        frozen = find_frozen(layout, incoming, given and given[1], was_frozen)
+        frozen = find_frozen(layout, incoming[0], given and given[1], was_frozen | incoming[1])
         of_loss = jnp.where(jnp.any(frozen), loss.extend(of_loss, frozen), of_loss)
 
     # With another loss, or parameters moved by someone else, the iteration starts anew from

@@ -8,6 +8,7 @@ import numpy as np
 
 from lbfgs_jax._problem.arrays import is_array
 from lbfgs_jax._problem.carried import Carried, Split, split_start
+from lbfgs_jax._problem.earlier import earlier_splits
 from lbfgs_jax._problem.layout import Layout
 from lbfgs_jax._problem.leaves import read_start
 
@@ -17,12 +18,18 @@ def is_empty(params: Any) -> bool:
     return not any(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(params))
 
 
-def split_params(params: Any, fixed: Any = None) -> Split:
-    """Empty parameters get a state of the usual structure, for one variable."""
+def split_params(params: Any, fixed: Any = None, stored: Any = None) -> Split:
+    """Empty parameters get a state of the usual structure, for one variable.
+
+    `stored` is a flat vector from a state, whose size shows if an earlier release made it.
+    """
     if is_empty(params):
         spare = np.zeros(1, np.float32)
         return Split(spare, None, Layout.of(spare))
-    return split_start(read_start(params, "params"), fixed)
+    split = split_start(read_start(params, "params"), fixed)
+    if stored is None or stored.size == split.layout.size:
+        return split
+    return next((old for old in earlier_splits(split) if old.layout.size == stored.size), split)
 
 
 def like_params(free: Any, carried: Carried | None, params: Any) -> Any:
@@ -39,11 +46,14 @@ def like_params(free: Any, carried: Carried | None, params: Any) -> Any:
     return carried.structure.unflatten(leaves)
 
 
-def find_frozen(layout: Layout, incoming: Any, grad: Any, was_frozen: jax.Array) -> jax.Array:
-    """The entries whose updates an earlier transformation, such as `optax.freeze`, has zeroed."""
-    is_zero = layout.flatten(incoming) == 0
-    if grad is None:  # then updates that are all zero may be a mere stand-in
-        return is_zero & (was_frozen | ~jnp.all(is_zero))
-    # A frozen leaf may happen to have no gradient. To hold a free one for one update is harmless.
-    leaves = [jnp.full(part.shape, jnp.all(part)) for part in layout.split(is_zero)]
-    return jnp.concatenate(leaves) | (is_zero & (layout.flatten(grad) != 0))
+def find_frozen(layout: Layout, incoming: Any, grad: Any, is_chained: jax.Array) -> jax.Array:
+    """The entries whose updates an earlier transformation, such as `optax.freeze`, has zeroed.
+
+    Updates that are all zero are a mere stand-in, unless it is known that one `is_chained`.
+    """
+    frozen = is_zero = layout.flatten(incoming) == 0
+    if grad is not None:
+        # A frozen leaf may happen to have no gradient. To hold a free one once is harmless.
+        leaves = [jnp.full(part.shape, jnp.all(part)) for part in layout.split(is_zero)]
+        frozen = jnp.concatenate(leaves) | (is_zero & (layout.flatten(grad) != 0))
+    return frozen & (is_chained | ~jnp.all(is_zero))

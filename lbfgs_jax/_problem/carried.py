@@ -175,6 +175,13 @@ def split_start(
                 f"`{name_leaf(start.name, named[place][0])}` is an integer in a module, and is "
                 "optimised as a float. To keep it as it is, name it in `fixed`."
             )
+    for (path, leaf), role in zip(named, roles):
+        if role is Role.UNDECLARED and jnp.issubdtype(leaf.dtype, jnp.inexact):
+            warn_caller(
+                f"`{name_leaf(start.name, path)}` is not an `nnx.Param`, so it stays as it is. To "
+                "optimise it, make it one. To keep it without this warning, give it a subclass of "
+                "`nnx.Variable`, such as `nnx.BatchStat`."
+            )
     if len(floats) == len(leaves) and all(kind is Kind.FREE for kind in kinds.values()):
         return Split(structure.unflatten(floats.values()), None, whole)
 

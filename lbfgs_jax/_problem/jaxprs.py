@@ -48,7 +48,13 @@ def equations(jaxpr: Any, enter: Callable[[Any], bool] = lambda eqn: True) -> It
         for eqn in body(waiting.pop()).eqns:
             yield eqn
             if eqn.params and enter(eqn):
-                waiting += core.jaxprs_in_params(eqn.params)
+                waiting += core.jaxprs_in_params(_parameters(eqn))
+
+
+def _parameters(eqn: Any) -> dict[str, Any]:
+    """Under the flags `custom_vjp3` and `remat3`, an object among them holds the rest."""
+    held = eqn.params.get("_prim")
+    return eqn.params if held is None else getattr(held, "params", eqn.params)
 
 
 def cpu_branch(eqn: Any) -> Any:
@@ -91,7 +97,7 @@ def expand(eqn: Any) -> Any:
 
 
 def has_reverse_rule(eqn: Any) -> bool:
-    return "bwd" in eqn.params
+    return "bwd" in _parameters(eqn)
 
 
 def count_closed_over(eqn: Any) -> int:

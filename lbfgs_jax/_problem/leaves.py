@@ -20,6 +20,7 @@ class Role(enum.Enum):
     VARIABLE = enum.auto()
     FIELD = enum.auto()  # a variable in a module, which may have been meant as a setting
     STATE = enum.auto()  # an array that cannot vary
+    UNDECLARED = enum.auto()  # likewise, in an NNX module that does not say what it is for
     STATIC = enum.auto()  # anything else that cannot
     TWIN = enum.auto()  # of an NNX variable that came earlier
 
@@ -31,8 +32,8 @@ class Start(NamedTuple):
     name: str
 
 
-def read_start(x0: Any, name: str = "x0") -> Start:
-    """It touches no device."""
+def read_start(x0: Any, name: str = "x0", is_state_plain: bool = False) -> Start:
+    """It touches no device. With `is_state_plain`, an `nnx.State` is read as any pytree is."""
     if is_list_of_numbers(x0):
         try:
             x0 = np.asarray(x0)
@@ -40,11 +41,19 @@ def read_start(x0: Any, name: str = "x0") -> Start:
             raise ValueError(f"`{name}` is a nested list with rows of unequal length.") from error
     named, structure = jax.tree.flatten_with_path(x0)
     leaves, roles, ties = [], [], find_ties(x0)
-    for (path, leaf), role in zip(named, _find_places(x0, ties)):
+    for (path, leaf), role in zip(named, _find_places(x0, ties, is_state_plain)):
         if hasattr(type(leaf), "__array__"):
             leaf = leaf if isinstance(leaf, str) else _read_leaf(leaf, name_leaf(name, path))
         leaves.append(leaf)
         roles.append(_find_role(leaf, role, len(named) == 1, name_leaf(name, path)))
+    # Where nothing else could vary, the caller must mean the other numbers, or else the booleans.
+    for kind in (jnp.number, jnp.bool_):
+        if not any(role in (Role.VARIABLE, Role.FIELD) for role in roles):
+            is_meant = lambda leaf: _is_of(leaf, kind) and not _is_key(leaf, False)  # noqa: B023
+            roles = [
+                Role.VARIABLE if role is not Role.TWIN and is_meant(leaf) else role
+                for leaf, role in zip(leaves, roles)
+            ]
     return Start(structure.unflatten(leaves), tuple(roles), ties, name)
 
 
@@ -89,9 +98,10 @@ def _read_leaf(leaf: Any, label: str) -> Any:
     return as_floating(leaf) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
 
 
-def _find_places(x0: Any, ties: Ties) -> list[Role]:
+def _find_places(x0: Any, ties: Ties, is_state_plain: bool) -> list[Role]:
     """The role that a number would have in the place of each leaf."""
     variable, param, graph = (_loaded("flax.nnx", kind) for kind in ("Variable", "Param", "Module"))
+    graph = graph if is_state_plain else (graph, _loaded("flax.nnx", "State"))
     containers = variable, graph, _loaded("equinox", "Module")
     roles: list[Role] = []
     count = itertools.count()
@@ -111,10 +121,23 @@ def _find_places(x0: Any, ties: Ties) -> list[Role]:
                 own = Role.TWIN
             elif isinstance(node, param) and role is Role.STATE:
                 own = Role.FIELD
+            elif role is Role.STATE and (type(node) is variable or not isinstance(node, variable)):
+                own = Role.UNDECLARED
             roles.extend([own] * len(jax.tree.leaves(node)))
 
     add(x0, Role.VARIABLE)
     return roles
+
+
+def _is_of(leaf: Any, kind: Any) -> bool:
+    is_known = is_array(leaf) or isinstance(leaf, bool)
+    return is_known and jnp.issubdtype(getattr(leaf, "dtype", bool), kind)
+
+
+def _is_key(leaf: Any, is_alone: bool) -> bool:
+    dtype = getattr(leaf, "dtype", np.dtype(bool))
+    is_raw = dtype == np.uint32 and leaf.shape[-1:] == (2,) and not is_alone  # as `PRNGKey` makes
+    return is_raw or jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 def _find_role(leaf: Any, place: Role, is_alone: bool, label: str) -> Role:
@@ -123,11 +146,9 @@ def _find_role(leaf: Any, place: Role, is_alone: bool, label: str) -> Role:
     if place is Role.TWIN:
         return place
     if is_array(leaf):
-        is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        is_key |= leaf.dtype == np.uint32 and leaf.shape[-1:] == (2,) and not is_alone  # `PRNGKey`
-        return Role.STATE if is_key or leaf.dtype == bool else place
+        return Role.STATE if _is_key(leaf, is_alone) or leaf.dtype == bool else place
     if isinstance(leaf, numbers.Number) and not isinstance(leaf, bool):
-        return Role.STATIC if place is Role.STATE else place
+        return Role.STATIC if place in (Role.STATE, Role.UNDECLARED) else place
     is_setting = callable(leaf) or isinstance(leaf, str | bytes | bool)
     if is_alone or not (is_setting or place is not Role.VARIABLE):
         raise TypeError(f"`{label}` must hold numbers or arrays, got {leaf!r}.")
