@@ -23,7 +23,8 @@ HEADS = "Job", "Problems × variables", "Solver", "Warm, ms", "Compiling, s", "S
 
 def run_tests(backend, selection):
     """Whether they pass, and pytest's summary."""
-    command = [sys.executable, "-m", "pytest", "-q", "tests/test_device.py", "-k", selection]
+    options = ["-q", "--as-users", "-k", selection]
+    command = [sys.executable, "-m", "pytest", *options, "tests/test_device.py"]
     settings = os.environ | {"JAX_PLATFORMS": "cpu"} if backend == "cpu" else None
     done = subprocess.run(command, cwd=ROOT, env=settings, stdout=subprocess.PIPE, text=True)
     print(done.stdout, flush=True)

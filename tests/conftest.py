@@ -1,12 +1,13 @@
-"""Compiling is most of the suite's time, so by default it saves on that. `--thorough` does not."""
+"""Compiling is most of the suite's time, so it saves on that, unless it runs `--as-users`."""
 
 import contextlib
 import gc
+import importlib.metadata
+import os
 import pathlib
 
 import jax
 import pytest
-from jax._src import compiler
 
 from lbfgs_jax._linalg.platform import assuming
 
@@ -14,32 +15,31 @@ jax.config.update("jax_enable_x64", True)
 # Tracing makes many small objects, and the default collects them far too often.
 gc.set_threshold(100_000)
 
-QUICK_OPTIONS = {
-    "xla_backend_optimization_level": 0,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": (
-        "while-loop-invariant-code-motion,simplify-while-loops,small-while-loop-hoisting"
-    ),
-}
-# These always meet the machine code that users get.
-ALWAYS_OPTIMISED = ["batch", "rewrite", "vectors"]
 # These always trace the forms of every platform, as a caller's `jit` does.
 EVERY_PLATFORM = ["compilation", "contract_transforms", "minimize", "pool", "stream", "device"]
-# One for each frame, and `auto`. The others keep their own files, and the bad inputs in float32.
-CORE_METHODS = ["auto", "lbfgs", "lbfgsb", "lsr1", "sqp", "newton"]
-SHARED_BY_METHODS = (
-    "contract_inputs contract_transforms derivatives linear_constraints units".split()
-)
 # They start first, so that no worker is left with one at the end.
-LONGEST = ["devices", "examples", "pool", "derivatives", "saving", "nonlinear", "models"]
+LONGEST = ["devices", "examples", "contract_transforms", "joint", "pool", "derivatives"]
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--thorough", action="store_true", help="run every combination, compiled as for users"
-    )
+    parser.addoption("--as-users", action="store_true", help="compile as a user's call does")
+    parser.addoption("--thorough", action="store_true", help="run every combination of parameters")
+
+
+def pytest_configure(config):
+    """Through the environment, so that the processes which tests start do likewise."""
+    has_accelerator = bool(importlib.metadata.entry_points(group="jax_plugins"))
+    config.option.as_users |= has_accelerator and os.environ.get("JAX_PLATFORMS") != "cpu"
+    if config.option.as_users:
+        return
+    flags = "--xla_cpu_parallel_codegen_split_count=1"
+    if jax.__version_info__ < (0, 11):
+        flags += (
+            " --xla_cpu_use_fusion_emitters=false --xla_disable_hlo_passes="
+            "while-loop-invariant-code-motion,simplify-while-loops,small-while-loop-hoisting"
+        )
+    os.environ |= {"XLA_FLAGS": flags, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 def topic(node):
@@ -48,29 +48,19 @@ def topic(node):
 
 def pytest_collection_modifyitems(config, items):
     items.sort(key=lambda item: [*LONGEST, topic(item)].index(topic(item)))
-    if config.getoption("thorough"):
+    if config.option.thorough:
         return
     by_test = {}
     for item in items:
-        if is_core(item):
-            by_test.setdefault(item.nodeid.partition("[")[0], []).append(item)
+        by_test.setdefault(item.nodeid.partition("[")[0], []).append(item)
     kept = {item for cases in by_test.values() for item in cover(cases)}
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])
     items[:] = [item for item in items if item in kept]
 
 
-def parameters(item):
-    return getattr(getattr(item, "callspec", None), "params", {})
-
-
-def is_core(item):
-    given = parameters(item)
-    is_shared = topic(item) in SHARED_BY_METHODS and given.get("method", "auto") not in CORE_METHODS
-    return not is_shared or given.get("dtype") == "float32"
-
-
 def cover(cases):
     """Some cases of one test, among which each value of each parameter occurs."""
+    parameters = lambda case: getattr(getattr(case, "callspec", None), "params", {})
     values = {case: {(k, id(v)) for k, v in parameters(case).items()} or {None} for case in cases}
     missing = set().union(*values.values())
     while missing:
@@ -79,63 +69,20 @@ def cover(cases):
         yield best
 
 
-def is_short_of_maps():
+@pytest.fixture(autouse=True, scope="module")
+def spare_the_memory_maps():
     """A process can map only so many compiled programs: on Linux, 65,530 regions."""
     maps = pathlib.Path("/proc/self/maps")
-    return not maps.exists() or maps.read_bytes().count(b"\n") > 20_000
-
-
-def is_sparing(request):
-    """On an accelerator, every test runs what a user's call would."""
-    return jax.default_backend() == "cpu" and not request.config.getoption("thorough")
-
-
-def is_known(option):
-    try:
-        jax.jit(lambda x: x, compiler_options={option: QUICK_OPTIONS[option]})(0)
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-@pytest.fixture(scope="session")
-def extra_options():
-    """A dictionary that every compilation adds to its options."""
-    extra, assemble = {}, compiler.get_compile_options
-
-    def with_extra(*args, env_options_overrides=None, **kwargs):
-        options = (env_options_overrides or {}) | extra
-        return assemble(*args, env_options_overrides=options, **kwargs)
-
-    # XLA_FLAGS is read once, and so cannot differ by module.
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiler, "get_compile_options", with_extra)
-        yield extra
-
-
-@pytest.fixture(autouse=True, scope="module")
-def compile_sparingly(request, extra_options):
-    is_quick = is_sparing(request) and topic(request.node) not in ALWAYS_OPTIMISED
-    if is_quick != bool(extra_options) or is_short_of_maps():
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
         jax.clear_caches()
-        extra_options.clear()
-        if is_quick:
-            extra_options |= {k: v for k, v in QUICK_OPTIONS.items() if is_known(k)}
 
 
 @pytest.fixture(autouse=True)
 def trace_sparingly(request):
-    needs_all = topic(request.node) in EVERY_PLATFORM or not is_sparing(request)
+    needs_all = topic(request.node) in EVERY_PLATFORM or request.config.option.as_users
     needs_all |= "as_on_an_accelerator" in request.fixturenames
     with contextlib.nullcontext() if needs_all else assuming(is_cpu=True):
         yield
-
-
-@pytest.fixture
-def compiled_as_for_users(extra_options, monkeypatch):
-    """For a test that spends its time running, not compiling."""
-    for option in list(extra_options):
-        monkeypatch.delitem(extra_options, option)
 
 
 @pytest.fixture(params=["float32", "float64"])

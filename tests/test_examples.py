@@ -10,11 +10,12 @@ import jax
 import pytest
 
 import lbfgs_jax as lj
+from tests.support import example_answers
 
 ROOT = pathlib.Path(__file__).parent.parent
 # cluster.py needs several processes: see test_devices.py.
 EXAMPLES = sorted(path for path in ROOT.glob("examples/*.py") if path.name != "cluster.py")
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 name_of = lambda path: path.name
 
 
@@ -30,9 +31,10 @@ def as_a_newcomer(tmp_path, monkeypatch):
 @pytest.mark.parametrize("path", EXAMPLES, ids=name_of)
 def test_example(path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(path), "--quick"])
-    runpy.run_path(str(path), run_name="__main__")
+    names = runpy.run_path(str(path), run_name="__main__")
     output = capsys.readouterr().out
-    assert output and not re.search(r"\bnan\b", output)
+    assert not re.search(r"\bnan\b", output)
+    getattr(example_answers, path.stem)(names, output)
 
 
 @pytest.mark.parametrize("path", PAGES, ids=name_of)

@@ -10,6 +10,7 @@ import numpy as np
 from lbfgs_jax._batch.batch import Batch
 from lbfgs_jax._problem.shards import Split
 from lbfgs_jax._result import Result, Status
+from lbfgs_jax._solver.choice import choose_method
 from lbfgs_jax._solver.iterate import Iterate
 from lbfgs_jax._solver.run import Plan, Problem, compiled
 
@@ -36,7 +37,13 @@ class Job:
         added = ((True,) * len(self.batch.shape),) * len(jax.tree.leaves(iterates))
         batch = Batch(self.batch.shape, self.batch.varies + added)
         refits = stage is Plan.report and not self.verifies and iterates.multipliers is not None
-        plan = dataclasses.replace(plan, observer=None, refits=refits)
+        machine, method = plan.machine, plan.machine.method
+        is_special = method.needs_root or method.needs_products or method.is_rescue
+        if not is_special and iterates.multipliers is None:  # the later stages are then alike
+            machine = dataclasses.replace(
+                machine, method=choose_method("auto", machine.layout.size)
+            )
+        plan = dataclasses.replace(plan, machine=machine, observer=None, refits=refits)
         return Job(plan, batch, self.lanes, self.split, stage=stage)
 
     @property

@@ -89,7 +89,7 @@ def test_errors_come_at_trace_time():
 def test_method_options():
     classes = [getattr(lj, name) for name in lj.__all__]
     methods = [cls for cls in classes if getattr(cls, "name", None) in METHODS]
-    assert len(methods) == len(set(METHODS) - {"auto"})
+    assert len(methods) == len(set(METHODS) - {"auto", "cubic_bfgs", "hybrid_bfgs"})
     for cls in filter(lambda cls: hasattr(cls, "memory"), methods):
         for memory in (0, 2.5, 10**6):
             with pytest.raises((TypeError, ValueError), match="`memory`"):

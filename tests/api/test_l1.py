@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from sklearn.linear_model import Lasso, lasso_path
+from sklearn.linear_model import Lasso, LogisticRegression, lasso_path
 from sklearn.svm import l1_min_c
 
 import lbfgs_jax as lj
@@ -44,7 +44,6 @@ def test_a_path_matches_scikit_learn(shape, dtype):
 
 
 def test_logistic_regression_with_a_free_intercept():
-    """The conditions of optimality are the truth here, and they hold at one point alone."""
     design, y = simulate(40, 50)
     signs, weight = np.sign(y - 1), 0.2 / l1_min_c(design, y > 1, loss="log")
     loss = lambda p: jnp.sum(jnp.logaddexp(0, -signs * (design @ p["w"] + p["b"])))
@@ -54,6 +53,9 @@ def test_logistic_regression_with_a_free_intercept():
     np.testing.assert_allclose(slopes["w"][w != 0], -weight * np.sign(w[w != 0]), rtol=1e-6)
     assert np.all(abs(slopes["w"][w == 0]) < weight)
     np.testing.assert_allclose(result.grad["w"], slopes["w"], atol=1e-12)
+    peer = LogisticRegression(C=1 / weight, l1_ratio=1, solver="saga", tol=1e-11, max_iter=10**6)
+    np.testing.assert_array_equal(w == 0, peer.fit(design, signs).coef_[0] == 0)
+    np.testing.assert_allclose([*w, result.x["b"]], [*peer.coef_[0], *peer.intercept_], atol=1e-6)
 
 
 def test_least_squares_with_positive_coefficients():

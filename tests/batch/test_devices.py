@@ -39,7 +39,7 @@ def outputs_of(*processes):
 
 
 def test_four_virtual_devices(request):
-    flags = ["--thorough"] * request.config.getoption("thorough")
+    flags = [flag for flag in ("--thorough", "--as-users") if request.config.getoption(flag)]
     command = "-m", "pytest", "-q", *flags, "tests/support/on_four_devices.py"
     (output,) = outputs_of(launch(*command, devices=4))
     assert " passed" in output

@@ -85,7 +85,8 @@ def test_a_redundant_pair_is_open_but_its_band_is_not():
     assert np.isinf(fit.predict((T, 1 + T))[1]).all()
 
 
-def test_coverage_in_float32(compiled_as_for_users):
+@pytest.mark.as_users
+def test_coverage_in_float32():
     truth, t = np.array([0.3, 2, 1.2]), T[::3]
     y = plain_decay(t, *truth) + np.random.default_rng(2).normal(0, 0.1, (2000, 10))
     with jax.enable_x64(False):

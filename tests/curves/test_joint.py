@@ -83,7 +83,8 @@ def test_counts_and_a_fixed_parameter_in_a_masked_image():
         np.testing.assert_allclose(found["rate"], expected[4], rtol=1e-6)
 
 
-def test_many_curves_take_few_evaluations_in_float32(compiled_as_for_users):
+@pytest.mark.as_users
+def test_many_curves_take_few_evaluations_in_float32():
     y = simulate(50_000, rate=2.5)
     with jax.enable_x64(False):
         fit = lj.fit(decay, 1e-9 * T, 1e4 * y, START | {"rate": 1e9}, shared="rate")

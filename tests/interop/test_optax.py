@@ -199,7 +199,8 @@ def test_frozen_parameters_stay_and_the_rest_reach_their_minimum():
     np.testing.assert_allclose(path["free"][-1], 2 - 0.5 / CURVATURES, atol=1e-8)
 
 
-def test_a_float32_network_ends_no_higher_than_with_optax(compiled_as_for_users):
+@pytest.mark.as_users
+def test_a_float32_network_ends_no_higher_than_with_optax():
     t = np.linspace(0, 1, 50, dtype="float32")
     slope = lambda f: lambda t: jax.jvp(f, (t,), (jnp.ones_like(t),))[1]
 

@@ -5,6 +5,8 @@ import pytest
 
 from lbfgs_jax._linalg.vectors import LIBRARY_SIZE, all_finite, max_abs, max_abs_or_nan
 
+pytestmark = pytest.mark.as_users
+
 
 @pytest.mark.parametrize("size", [1, 37, LIBRARY_SIZE])
 def test_reductions_on_extreme_entries(size, dtype):

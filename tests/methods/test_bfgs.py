@@ -117,3 +117,12 @@ def test_the_solver_learns_from_accepted_steps_and_no_others():
 def test_a_bad_option_is_named(options, error):
     with pytest.raises(error, match=f"`{next(iter(options))}`"):
         lj.LBFGS(**options)
+
+
+@pytest.mark.parametrize("size, name", [(4, "hybrid_bfgs"), (12, "cubic_bfgs")])
+@pytest.mark.parametrize("bounds", [None, (-2, 0.8)])
+def test_what_auto_picks_can_be_named(size, name, bounds):
+    fun = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+    solve = lambda method: lj.minimize(fun, np.zeros(size), method=method, bounds=bounds, gtol=1e-8)
+    auto, named, other = map(solve, ["auto", name, "lbfgsb"])
+    assert named.success and named.nfev == auto.nfev != other.nfev and (named.x == auto.x).all()

@@ -42,6 +42,7 @@ OBJECTIVES = {
     "dome": lambda x: -jnp.sum(x**2),
     "slow_descent": lambda x: -jnp.sum(jnp.log(x)),
     "kink": lambda x: 1 + jnp.sum(jnp.abs(3 * x - CENTRE - 1e-3)) + jnp.sum(x) / 10,
+    "rounded kink": lambda x: jnp.sum(jnp.sqrt((3 * x - CENTRE) ** 2 + 1e-3)),
     "wall": lambda x: jnp.where(x[0] < 2, -jnp.sum(x), jnp.nan),
 }
 
@@ -138,10 +139,13 @@ def test_wrong_gradient_fails_the_search(solve):
         np.testing.assert_allclose(result.x, start, rtol=1e-4, atol=1e-4)
 
 
-def test_kink_is_no_success(solve):
+def test_a_kink_is_told_from_a_minimiser(solve):
     result = solve("kink", 0, max_evaluations=3000)
     assert not result.success or np.allclose(3 * result.x, CENTRE + 1e-3, atol=1e-4)
-    assert result.status != Status.CONVERGED or result.optimality <= 1e-5
+    # It falls from 5.3 to a kink, and the message names the cure.
+    assert result.fun < 4 and np.abs(3 * result.x - CENTRE - 1e-3).min() < 1e-3
+    assert result.success or (result.status == Status.SEARCH_FAILED and "`l1`" in result.message)
+    assert_solved(solve("rounded kink", 0), CENTRE / 3)
 
 
 @pytest.mark.parametrize("name", ["linear", "trough", "dome", "slow_descent"])

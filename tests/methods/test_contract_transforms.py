@@ -4,10 +4,12 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+import scipy.optimize
 
 import lbfgs_jax as lj
-from tests.support.catalogue import METHODS
+from tests.support.catalogue import FOR_SQUARES, METHODS
 from tests.support.objectives import bowl
 
 each_method = pytest.mark.parametrize("method", METHODS)
@@ -79,19 +81,29 @@ def test_jitted_steps_compile_once_and_stay_put_after_convergence(method):
     assert image.dtype == "float32" and np.isfinite(image).all()
 
 
-@each_method
+@pytest.mark.parametrize("method", [*METHODS, "newton"])
 def test_gradient_through_vmap(method):
     def total(centres):
         solve = lambda centre: lj.minimize(bowl, jnp.zeros(3), centre, method=method).x
         return jnp.sum(jax.vmap(solve)(centres) ** 2)
 
-    np.testing.assert_allclose(jax.jit(jax.grad(total))(CENTRES), 2 * CENTRES, atol=1e-6)
+    np.testing.assert_allclose(jax.grad(total)(CENTRES), 2 * CENTRES, atol=1e-6)
 
 
-@each_method
-def test_exports_for_accelerators_without_callbacks_or_float64(method):
+gap = lambda x, centre: jnp.sinh(x - centre)
+EXPORTED = {
+    **{name: (lj.minimize_batch, bowl, {"method": name}) for name in [*METHODS[1:], "newton"]},
+    **{name: (lj.least_squares_batch, gap, {"method": name}) for name in FOR_SQUARES},
+    "root": (lj.root_batch, gap, {}),
+    "l1": (lj.minimize_batch, bowl, {"l1": 0.1}),
+}
+
+
+@pytest.mark.parametrize("name", EXPORTED)
+def test_exports_for_accelerators_without_callbacks_or_float64(name):
     def total(centres):
-        result = lj.minimize_batch(bowl, jnp.zeros_like(centres), centres, method=method)
+        solve, fun, options = EXPORTED[name]
+        result = solve(fun, jnp.zeros_like(centres), centres, **options)
         return jnp.sum(result.x) + jnp.sum(result.fun)
 
     with jax.enable_x64(False):
@@ -116,3 +128,19 @@ def test_the_caller_evaluates(method, transform):
     result = solver.result(state)
     assert result.success and result.nfev == calls
     np.testing.assert_allclose(result.x, CENTRES[0], atol=1e-6)
+
+
+@each_method
+def test_in_optax_and_scipy(method):
+    loss, x, optimiser = lambda x: bowl(x, CENTRES[0]), jnp.zeros(3), lj.as_optax(method)
+    state, update = (
+        optimiser.init(x),
+        jax.jit(lambda x, s: optimiser.update(x, s, x, value_fn=loss)),
+    )
+    for _ in range(60):
+        step, state = update(x, state)
+        x = optax.apply_updates(x, step)
+    options = dict(jac=True, method=lj.scipy_method, tol=1e-8, options={"method": method})
+    result = scipy.optimize.minimize(jax.jit(jax.value_and_grad(loss)), np.zeros(3), **options)
+    assert result.success
+    np.testing.assert_allclose([x, result.x], CENTRES[[0, 0]], atol=1e-6)

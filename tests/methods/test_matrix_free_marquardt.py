@@ -60,7 +60,8 @@ def test_a_batch_with_gaps_a_bad_row_and_its_derivative():
     np.testing.assert_allclose(slopes[0], np.linalg.pinv(DESIGN)[0], atol=1e-8)
 
 
-def test_memory_is_linear_at_100_000_variables(compiled_as_for_users):
+@pytest.mark.as_users
+def test_memory_is_linear_at_100_000_variables():
     size = 100_000
     residuals = lambda x: jnp.concatenate([jnp.sinh(x) - 1, 3 * jnp.diff(x)])
     solve = jax.jit(lambda x0: lj.least_squares(residuals, x0)).lower(np.zeros(size)).compile()

@@ -1,12 +1,14 @@
 """Levenberg-Marquardt on spectra of decay times, whose Jacobian is far from full rank."""
 
 import numpy as np
+import pytest
 import scipy.optimize
 
 import lbfgs_jax as lj
 
 
-def test_a_batch_of_spectra_reaches_the_values_of_nnls(compiled_as_for_users):
+@pytest.mark.as_users
+def test_a_batch_of_spectra_reaches_the_values_of_nnls():
     rng = np.random.default_rng(0)
     decays = np.exp(-np.linspace(0.01, 3, 64)[:, None] / np.geomspace(0.02, 3, 40))
     spectra = rng.random((50, 40)) * (rng.random((50, 40)) < 0.1)

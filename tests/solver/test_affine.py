@@ -9,7 +9,7 @@ from benchmarks import affine
 COUNT = 40
 
 
-@pytest.mark.usefixtures("compiled_as_for_users")
+@pytest.mark.as_users
 def test_no_false_success_and_few_failures(dtype):
     rights = []
     for seed, name in enumerate(affine.PROBLEMS):

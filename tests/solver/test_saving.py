@@ -1,7 +1,6 @@
 """Stored states resume: those of every released format, and bit for bit in a new process."""
 
 import json
-import os
 import pathlib
 import subprocess
 import sys
@@ -53,14 +52,13 @@ def test_leaves_keep_their_paths():
     assert {name: " ".join(saved_states.name_leaves(CASES[name])) for name in stored} == stored
 
 
-def test_bit_for_bit_in_a_new_process(tmp_path, extra_options):
+def test_bit_for_bit_in_a_new_process(tmp_path):
     names = ["two_loop", "lsr1", "as_optax", "scale_by"]
     with ocp.StandardCheckpointer() as checkpointer:
         for name in names:
             checkpointer.save(tmp_path / name, saved_states.store(name, CASES[name], tmp_path))
     command = [sys.executable, "-c", RESUME, tmp_path, *names]
-    as_here = {"XLA_FLAGS": " ".join(f"--{k}={v}".lower() for k, v in extra_options.items())}
-    subprocess.run(command, cwd=ROOT, env=os.environ | as_here, check=True)
+    subprocess.run(command, cwd=ROOT, check=True)
     for name in names:
         expected = np.load(tmp_path / f"{name}.npz")["later"]
         np.testing.assert_array_equal(np.load(tmp_path / f"{name}_ends.npy"), [expected] * 2)

@@ -11,6 +11,7 @@ import scipy.optimize
 
 import lbfgs_jax as lj
 from lbfgs_jax import Status
+from tests.support.catalogue import METHODS
 
 # The objective, the start, and the least value that can be reached from there; None if none can.
 CASES = {
@@ -54,7 +55,7 @@ def check(successes, values, dtype, may_fail=None):
             assert value == pytest.approx(least, abs=1e-5 if dtype == "float32" else 1e-10), name
 
 
-@pytest.mark.parametrize("method", ["auto", "lsr1", "newton"])
+@pytest.mark.parametrize("method", [*METHODS, "newton"])
 def test_each_kind_of_point(method, dtype):
     results = lj.minimize_batch(switched, *inputs(dtype), method=method)
     check(results.success, results.fun, dtype)

@@ -47,7 +47,7 @@ def test_drifting_off_the_rows_by_rounding_is_no_progress(dtype):
     assert result.nfev.max() < 1000
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("method", [*METHODS[1:], "newton"])
 def test_no_method_claims_a_false_success(method):
     call, is_right = fit_in_units("decay", "free", "float32")
     result = lj.minimize_batch(**call, method=method)

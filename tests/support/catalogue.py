@@ -4,6 +4,8 @@ METHODS = [
     "auto",
     "lbfgs",
     "bfgs",
+    "cubic_bfgs",
+    "hybrid_bfgs",
     "ssbroyden",
     "corrected",
     "projective",
@@ -14,3 +16,4 @@ METHODS = [
     "sqp",
     "conjugate_directions",
 ]
+FOR_SQUARES = ["levenberg_marquardt", "matrix_free_levenberg_marquardt"]

@@ -52,7 +52,7 @@ def of_optax(optimiser):
 def make_cases():
     box = {"bounds": (-2.0, 2.5)}
     rows = {**box, "constraints": lj.LinearConstraint(np.ones(6), 1, 1)}
-    limits = {"lbfgsb": box, "sqp": rows, "conjugate_directions": rows}
+    limits = {"lbfgsb": box, "hybrid_bfgs": box, "sqp": rows, "conjugate_directions": rows}
     return {
         **{method: of_solver(method, **limits.get(method, {})) for method in METHODS},
         "two_loop": of_solver(lj.LBFGS(memory=3, form="two_loop"), history=10),

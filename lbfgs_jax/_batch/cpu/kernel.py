@@ -41,6 +41,8 @@ _PLAIN = frozenset(
 
 def cpu_compiler_options(is_one_kernel: bool, is_optimised: bool = True) -> dict[str, Any]:
     """Full-width vectors, and a level of LLVM that compiles sooner and runs small loops as fast."""
+    if jax.config.values.get("jax_disable_most_optimizations"):
+        return {}
     options: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
         "xla_backend_optimization_level": 2 if is_optimised else 0,

@@ -15,6 +15,8 @@ from lbfgs_jax._batch.cpu.jax_0_10 import elementary
 from lbfgs_jax._batch.cpu.jax_0_10.rewrite import vectorise
 from lbfgs_jax._problem.jaxprs import equations, evaluate
 
+pytestmark = pytest.mark.as_users
+
 rng = np.random.default_rng(0)
 SIZE = 20000
 SMALL = rng.choice([-1, 1], SIZE) * 10 ** rng.uniform(-20, 0, SIZE)
