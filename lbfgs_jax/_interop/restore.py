@@ -40,7 +40,8 @@ def restore(template: Any, leaves: Any) -> Any:
         ValueError: It names the first leaf that does not fit.
 
     Example:
-        >>> solver, fun = lbfgs_jax.Solver("lbfgs"), lambda x: (x**4).sum()
+        >>> from lbfgs_jax import Solver
+        >>> solver, fun = Solver("lbfgs"), lambda x: (x**4).sum()
         >>> leaves = jax.tree.leaves(solver.step(fun, solver.init([1.0, 2.0])))
         >>> int(solver.result(restore(solver.init([0.0, 0.0]), leaves)).nit)
         1

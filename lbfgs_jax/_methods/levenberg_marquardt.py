@@ -13,7 +13,7 @@ MINPACK's method. Departures:
 """
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -43,9 +43,10 @@ class Marquardt(NamedTuple):
     predicted: Array
     is_undamped: Array
 
-    @property
-    def norms(self) -> Array:
-        return self.root.norms
+
+def find_norms(state: Any) -> Any:
+    """Of J's columns at the iterate, from any method's state; None if it has no J."""
+    return getattr(getattr(state, "root", state), "norms", None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,7 +114,7 @@ class LevenbergMarquardt(Method):
         """The change of value over the trial step, and the slope at its start."""
         step, size = trial.x - here.x, jnp.sqrt(2 * here.value)
         slopes = dot(here.grad, step), dot(trial.grad, step)
-        noise = _ROUNDING * self.resolution * size * (2 * size + norm(state.norms * here.x))
+        noise = _ROUNDING * self.resolution * size * (2 * size + norm(find_norms(state) * here.x))
         return denoise(trial.value - here.value, 1.0, slopes, noise), slopes[0]
 
     def _next_radius(self, state: Marquardt, turn: Turn) -> Array:

@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from lbfgs_jax._constraints.scaling import Scaling
 from lbfgs_jax._linalg.vectors import dot, max_abs
+from lbfgs_jax._methods.levenberg_marquardt import find_norms
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._solver.certify import is_matrix_free
 from lbfgs_jax._solver.machine import Machine
@@ -25,7 +26,7 @@ def is_nearly_there(
     """After the tick that took `trial` in."""
     (x, value, grad), eps = new.here, machine.resolution
     step, root = new.trial - x, getattr(new.method, "root", None)
-    norms = root.norms if root else getattr(new.method, "norms", None)
+    norms = find_norms(new.method)
     is_fit, is_large = norms is not None, is_matrix_free(x.size, root, machine.method.takes_rows)
     slight = max(_SLIGHT_IF_MATRIX_FREE if is_large else _SLIGHT, 64 * eps)
     gain, fall = jnp.abs(dot(grad, step)), jnp.maximum(jnp.abs(value), new.origin[0] - value)

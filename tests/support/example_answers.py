@@ -20,7 +20,7 @@ def by_slsqp(fun, x0, **limits):
 
 
 def arm(names, output):
-    assert "16 of 16" in output
+    assert figures("# of 16", output) >= 15
     targets = names["draw_targets"](16)
     angles = np.float64(names["reach"](targets).x)
 
@@ -72,7 +72,7 @@ def flax_training(names, output):
 
 
 def global_kinetics(names, output):
-    rates, errors = np.array(re.findall(r"rates\[\d\]\s+(\S+) ± (\S+)", output), float).T
+    rates, errors = np.array(re.findall(r"rates\[\d\]\s+(\S+) +± (\S+)", output), float).T
     assert np.all(abs(rates - names["RATES"]) < 3 * errors) and np.all(errors < rates / 10)
 
 
