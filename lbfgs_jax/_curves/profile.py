@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import lax
 
 _GROWTH = 4  # of the distance in one round, at most, until a point is outside
@@ -57,6 +56,8 @@ class _Bracket(NamedTuple):
 
 def find_quantile(level: float, freedom: Any, xp: Any) -> Any:
     """Of the normal distribution if `freedom` is None, or else of Student's."""
+    import scipy.special  # it loads slowly
+
     if freedom is None:
         return float(scipy.special.ndtri((1 + level) / 2))
     table = scipy.special.stdtrit(_FREEDOMS, (1 + level) / 2)

@@ -61,7 +61,8 @@ def test_roots_whose_terms_cancel_unseen():
 
 def test_a_tail_and_a_jump_are_no_roots():
     shapes = lambda x, k: jnp.where(k == 0, jnp.exp(-x), jnp.where(x < 1, 2 - x, x - 0.999))
-    assert not lj.root_batch(shapes, 3.0, np.arange(2), **SHARED_START).success.any()
+    result = lj.root_batch(shapes, 3.0, np.arange(2), **SHARED_START)
+    assert not result.success.any() and result.x[0] > 20 and abs(result.x[1] - 1) < 1e-2
 
 
 def test_bounds_pick_a_root_or_shut_it_out():

@@ -18,6 +18,8 @@ from lbfgs_jax._batch.cpu import chunks
 from lbfgs_jax._batch.cpu import lanes as sizing
 from tests.support.objectives import bowl, counted, rosenbrock
 
+pytestmark = pytest.mark.as_users
+
 rng = np.random.default_rng(0)
 CENTRES = rng.normal(size=(37, 3))
 
@@ -125,8 +127,6 @@ def test_every_core_works(monkeypatch):
 
 FACTORISING = """
 import jax.numpy as jnp, numpy as np, lbfgs_jax as lj
-
-pytestmark = pytest.mark.as_users
 fun = lambda x: jnp.sum(jnp.linalg.cholesky(jnp.eye(40) * (1 + (x - 2) ** 2)))
 for lanes in (None, 32):
     assert np.allclose(lj.minimize_batch(fun, np.zeros(1024), lanes=lanes).x, 2, atol=1e-2)

@@ -115,7 +115,8 @@ def test_a_linear_objective_on_a_simplex_picks_the_cheapest_vertex(solve):
 
 def test_a_linear_objective_along_an_open_face_is_no_success(solve):
     costs = np.arange(1.0, 1 + SIZE)
-    assert not solve(lambda x: (costs @ x, costs), 0.0, simplex(-inf)).success
+    result = solve(lambda x: (costs @ x, costs), 0.0, simplex(-inf))
+    assert not result.success and result.fun < -1e3
 
 
 def test_a_region_of_one_point(solve):

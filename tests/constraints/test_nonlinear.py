@@ -184,7 +184,8 @@ def test_what_cannot_honour_them_says_so():
 
 def test_an_endless_descent_is_no_success_when_a_constraint_overflows():
     always = lj.NonlinearConstraint(lambda x: x * x + 1, lower=0)
-    assert not lj.minimize(lambda x: x, np.float32(0), constraints=always).success
+    result = lj.minimize(lambda x: x, np.float32(0), constraints=always)
+    assert not result.success and result.fun < -1e6
 
 
 def test_a_bound_that_the_step_only_just_reaches_proves_nothing_from_afar():

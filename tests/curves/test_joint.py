@@ -141,7 +141,8 @@ def test_a_shared_parameter_without_a_minimiser_is_no_success():
         np.arange(1.0, 7)[:, None] * (5 - T),
         np.arange(1.0, 7)[:, None] * (T == 0) - (T[1] == T),
     ):
-        assert not lj.fit(decay, T, y, START, shared="rate").success.any()
+        fits = lj.fit(decay, T, y, START, shared="rate")
+        assert not fits.success.any() and abs(np.log(abs(fits.x["rate"]) / START["rate"])) > 2
 
 
 def test_budgets_hold():

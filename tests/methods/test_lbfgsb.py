@@ -112,7 +112,8 @@ def test_a_linear_objective_ends_exactly_in_the_corner(solve, size, width):
 
 
 def test_a_linear_objective_with_an_open_side_is_no_success(solve):
-    assert not solve(lambda x: (x.sum(), np.ones_like(x)), 0.0, -np.inf, 1.0).success
+    result = solve(lambda x: (x.sum(), np.ones_like(x)), 0.0, -np.inf, 1.0)
+    assert not result.success and result.fun < -1e6
 
 
 @pytest.mark.parametrize("start", [-2.0, 0.5, 7.0])

@@ -104,6 +104,7 @@ def test_optimal_scaling_loses_no_direction_in_a_long_valley():
     starts = np.random.default_rng(6).uniform(-2, 2, (20, 16))
     result = lj.minimize_batch(rosenbrock, starts, method=SCALED, max_evaluations=1500)
     assert result.success.all()
+    np.testing.assert_allclose(jax.vmap(jax.grad(rosenbrock))(result.x), 0, atol=1e-7)
 
 
 def test_step_where_the_objective_is_linear_runs_to_the_boundary():
