@@ -57,7 +57,7 @@ def predict(
     values, errors = (
         jax.vmap(one)(rows) if count <= width else jax.lax.map(one, rows, batch_size=width)
     )
-    return values, unknown_derivative(errors, fits.stderr) if is_traced(errors) else errors
+    return values, unknown_derivative(errors, fits.stderr) if is_traced(fits.stderr) else errors
 
 
 def _find_slopes(curve: Any, x: Array) -> Array:

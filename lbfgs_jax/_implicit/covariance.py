@@ -113,17 +113,15 @@ def _of_hessian(plan: Plan, problem: Problem, result: Result) -> Result:
 def invert_fit(plan: Plan, problem: Problem, result: Result, root: Root) -> FitInverse:
     at, eps = _solution(plan, problem, result), plan.machine.resolution
     # A variable that moves the residuals by less than the others' rounding has no column at all.
-    terms = root.norms * jnp.maximum(
-        jnp.abs(at.x), jnp.abs(plan.machine.layout.flatten(problem.x0))
-    )
+    scales = safe_divide(1.0, root.norms)
+    free, start = ~find_fixed(at, scales), jnp.abs(plan.machine.layout.flatten(problem.x0))
+    terms = root.norms * jnp.maximum(jnp.abs(at.x), jnp.where(free, start, 0))
     is_idle = (
         (terms > 0)
         & (terms < eps * jnp.max(terms))
         & (2 * result.fun < (eps * jnp.max(terms)) ** 2 * INVOLVED**2)
     )
     root = root._replace(factor=jnp.where(is_idle[:, None], 0, root.factor))
-    scales = safe_divide(1.0, root.norms)
-    free = ~find_fixed(at, scales)
     rows, directions = jnp.where(free[:, None], root.factor, 0), None
     if at.region.has_rows:
         scales = balanced_scales(at.region.rows, scales)

@@ -185,7 +185,9 @@ def _conclude(
         first = jnp.where(upper - lower < jnp.inf, jnp.maximum(first, upper - lower), first)
     growth = max_abs(point.x / first)
     slides = moves & (is_probe | step.is_venturing) & (growth > max_abs(here.x / first))
-    has_slid = (state.slide > 0) & (state.slide < _CLEAR * rounding.usual) & ~found.is_enclosed
+    # A valley that bends and is too narrow for the Hessian may only seem to be closed.
+    is_open = ~found.is_enclosed | ~model.is_definite
+    has_slid = (state.slide > 0) & (state.slide < _CLEAR * rounding.usual) & is_open
     has_ended = is_probe & ~moves & ~found.goes_on
     is_lost = has_ended & (found.is_plateau | (has_slid & model.is_doubtful & (growth > _RUNAWAY)))
     # So far out, the rounding of x hides a slope, and makes a tail look like an edge.

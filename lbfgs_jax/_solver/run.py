@@ -204,8 +204,8 @@ class Plan:
             x = region.clip(machine.layout.round(x))
             point = screen(self.evaluate(x, prepared, None, is_rescue), region)[0]
             # The certificate's steps are short, and need no root of their own.
-            here = problem.iterate.here
-            return point if is_rescue else point._replace(root=here.root, norms=here.norms)
+            here = point if is_rescue else problem.iterate.here
+            return point._replace(root=here.root, norms=here.norms)
 
         gradient = find_differentiable_gradient(self.objective, prepared.data, x0, not is_rescue)
         return Oracle(setting, evaluate, gradient, distrusts=is_rescue)

@@ -49,11 +49,13 @@ def test_the_rounding_of_one_variable_excuses_no_other():
 
 def test_a_fit_that_runs_away_says_so(dtype):
     t = np.linspace(0, 10, 50, dtype=dtype)
-    y = 5 * np.exp(-0.2 * t) + 1 + np.random.default_rng(0).normal(0, 0.02, (40, 50))
+    y = 5 * np.exp(-0.2 * t) + 1 + np.random.default_rng(0).normal(0, 0.02, (300, 50))
     misfit = lambda p, y: p[0] * jnp.exp(p[1] * t) + p[2] - y
-    fits = lj.least_squares_batch(misfit, np.ones((40, 3), dtype), y.astype(dtype))
-    is_right = np.abs(fits.x - np.array([5, -0.2, 1])).max(axis=1) < 0.1
-    assert np.where(is_right, fits.success, fits.status == Status.DIVERGED).all()
+    fits = lj.least_squares_batch(misfit, np.ones((300, 3), dtype), y.astype(dtype))
+    cost = lambda p, y: jnp.sum(misfit(p, y) ** 2)
+    for result in fits, lj.minimize_batch(cost, np.ones((300, 3), dtype), y.astype(dtype)):
+        is_right = np.abs(result.x - np.array([5, -0.2, 1])).max(axis=1) < 0.1
+        assert np.where(is_right, result.success, result.status == Status.DIVERGED).all()
 
 
 @pytest.mark.parametrize("size", [3, 70])
