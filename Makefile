@@ -10,13 +10,17 @@ QUICK := tests/linalg tests/matrices tests/globalisation tests/api/test_bad_inpu
 	tests/api/test_minimize.py tests/constraints/test_limits.py tests/constraints/test_projection.py \
 	$(addprefix tests/methods/test_,bfgs.py corrected.py invariant.py projective.py sr1.py)
 
-.PHONY: demo test check lint docs benchmark gpu
+.PHONY: demo test test-more check lint docs benchmark gpu
 
 demo: $(VENV)/has-examples
 	$(BIN)/python examples/bootstrap.py
 
 test: $(VENV)/has-examples $(VENV)/has-dev
-	$(PYTEST) $(ARGS)
+	$(PYTEST) -m "not slow and not as_users" $(ARGS)
+
+test-more: $(VENV)/has-examples $(VENV)/has-dev
+	$(PYTEST) -m "slow and not as_users" $(ARGS)
+	$(PYTEST) -m as_users --as-users $(ARGS)
 
 check: lint
 	$(PYTEST) --quiet $(QUICK) $(ARGS)

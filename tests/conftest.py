@@ -17,8 +17,16 @@ gc.set_threshold(100_000)
 
 # These always trace the forms of every platform, as a caller's `jit` does.
 EVERY_PLATFORM = ["compilation", "contract_transforms", "minimize", "pool", "stream", "device"]
+# These files are left to `make test-more`.
+SLOW = """
+    awkward_fits benchmarks contract_transforms derivative_properties derivatives device devices
+    examples inference joint matrix_free_marquardt nonlinear ordinary_fits pool precision root
+    second_order snapshots staleness stream tables units
+    """.split()
 # They start first, so that no worker is left with one at the end.
-LONGEST = ["devices", "examples", "contract_transforms", "joint", "pool", "derivatives"]
+LONGEST = (
+    "second_order devices contract_transforms pool examples least_squares contract_inputs".split()
+)
 
 
 def pytest_addoption(parser):
@@ -48,6 +56,9 @@ def topic(node):
 
 def pytest_collection_modifyitems(config, items):
     items.sort(key=lambda item: [*LONGEST, topic(item)].index(topic(item)))
+    for item in items:
+        if topic(item) in SLOW:
+            item.add_marker("slow")
     if config.option.thorough:
         return
     by_test = {}
