@@ -83,6 +83,7 @@ _MESSAGES = {
         "infinity. If there is a root, try another start, and check that the `bounds` admit it."
     ),
 }
+_ROOT = "This is a root, to the precision of the dtype."
 
 
 class History(NamedTuple):
@@ -165,10 +166,11 @@ class Result:
         if is_traced(self.status):
             return "The status is not known under a JAX transformation."
         codes = np.asarray(self.status)
+        messages = _MESSAGES if self.residuals is None else _MESSAGES | {Status.CONVERGED: _ROOT}
         if codes.ndim == 0:
-            return _MESSAGES[Status(int(codes))]
+            return messages[Status(int(codes))]
         return "\n".join(
-            f"{count} {Status(code).name}: {_MESSAGES[Status(code)]}"
+            f"{count} {Status(code).name}: {messages[Status(code)]}"
             for code, count in zip(*np.unique(codes, return_counts=True))
         )
 

@@ -20,6 +20,7 @@ from lbfgs_jax._problem.residuals import read_residuals, trace_residuals
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.choice import choose_for_squares
 from lbfgs_jax._solver.machine import Machine
+from lbfgs_jax._solver.newton_raphson import attempt
 from lbfgs_jax._solver.options import Options
 from lbfgs_jax._solver.root_test import RootTest
 from lbfgs_jax._solver.run import Plan
@@ -118,7 +119,8 @@ class _System(Goal):
         return choose_for_squares(method, objective, False, options.x_scale is not None)
 
     def plan(self, machine: Machine, objective: Any, options: Options) -> Plan:
-        return Plan(machine, objective, annotate=RootTest())
+        is_plain = machine.method.needs_root and not machine.history
+        return Plan(machine, objective, annotate=RootTest(), shortcut=attempt if is_plain else None)
 
     def present(self, result: Result) -> Result:
         aux, residuals = result.aux

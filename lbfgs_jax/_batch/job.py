@@ -32,10 +32,11 @@ class Job:
     def at(self, stage: Stage, iterates: Any = None) -> "Job":
         """One stage, with only what it depends on, so that other calls can share it."""
         plan = self.plan if stage is Plan.report and self.plan.annotate else self.plan.first_order()
-        if stage is Plan.descend:
-            return dataclasses.replace(self, plan=plan, verifies=True, stage=stage)
         added = ((True,) * len(self.batch.shape),) * len(jax.tree.leaves(iterates))
         batch = Batch(self.batch.shape, self.batch.varies + added)
+        if stage in (Plan.attempt, Plan.descend):
+            on_solved = self.on_solved if stage is Plan.descend else None
+            return Job(plan, batch, self.lanes, self.split, on_solved, stage=stage)
         refits = stage is Plan.report and not self.verifies and iterates.multipliers is not None
         machine, method = plan.machine, plan.machine.method
         is_special = method.needs_root or method.needs_products or method.is_rescue
@@ -52,13 +53,17 @@ class Job:
         return compiled(self.stage, self.plan)
 
     @property
-    def tests(self) -> list[Stage]:
-        """The stages between the descent and the report."""
+    def stages(self) -> tuple[list[Stage], list[Stage]]:
+        """Before the report: those that always run, and those that few problems need."""
         if self.plan.observer or not self.batch.size:
-            return []
+            return [Plan.descend], []
         if self.plan.machine.method.is_rescue:
-            return [Plan.rescue]
-        return [Plan.certify, Plan.rescue] if self.verifies else []
+            return [Plan.descend], [Plan.rescue]
+        if self.plan.shortcut:
+            return [Plan.attempt], [Plan.descend, Plan.certify, Plan.rescue]
+        if self.verifies:
+            return [Plan.descend, Plan.certify], [Plan.rescue]
+        return [Plan.descend], []
 
     def is_light(self, problem: Problem) -> bool:
         """Whether the stage has no loop and makes no matrix, so that all rows can go at once."""
@@ -68,12 +73,12 @@ class Job:
         self,
         run: Callable[[Stage, Problem], Any],
         problem: Problem,
-        needs_rescue: Callable[[Iterate], bool] = lambda _: True,
+        is_unfinished: Callable[[Iterate], bool] = lambda _: True,
     ) -> Result:
-        """`run(stage, problem)` for each. Outside `jit`, the rescue is compiled only if needed."""
-        iterates = run(Plan.descend, problem)
-        for stage in self.tests:
-            if stage is Plan.certify or needs_rescue(iterates):
+        """`run(stage, problem)` for each. Outside `jit`, a rare one is compiled only if needed."""
+        (usual, rare), iterates = self.stages, problem.iterate
+        for stage in usual + rare:
+            if stage in usual or is_unfinished(iterates):
                 iterates = run(stage, problem._replace(iterate=iterates))
         return run(Plan.report, problem._replace(iterate=iterates))
 

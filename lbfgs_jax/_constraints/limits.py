@@ -182,7 +182,8 @@ def _round_inward(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
     tiny = jnp.finfo(dtype).tiny
 
     def cast(side: Any, inward: float) -> tuple[Any, Any]:
-        xp, frozen = (np, np.asarray) if _is_known(side) else (jnp, jax.lax.stop_gradient)
+        xp: Any = np if _is_known(side) else jnp
+        frozen: Any = np.asarray if xp is np else jax.lax.stop_gradient
         with np.errstate(over="ignore", invalid="ignore"):
             nearest = xp.asarray(side).astype(dtype)
             value = frozen(nearest)

@@ -17,7 +17,8 @@ class Rounding(NamedTuple):
     """Each of these is an amount of the objective."""
 
     of_x: Array  # the decrement that rounding x alone would leave
-    usual: Array  # the error of a value, even if it is a sum of squares whose residuals cancel
+    least: Array  # the error of a value in which nothing cancels
+    usual: Array  # that of a sum of squares whose residuals do
     of_terms: Array  # that of a value whose own terms cancel, but for any offset
     most: Array  # with both of those. Any more is no rounding.
     negligible: Array  # a decrement that is not worth another evaluation
@@ -28,15 +29,15 @@ class Rounding(NamedTuple):
         eps, sizes, size = setting.eps, setting.sizes(point.x), jnp.abs(point.value)
         stiffness = dot(roots * sizes, roots * sizes)
         of_x = _LAST_PLACES * eps * (eps * stiffness)
-        usual = _LAST_PLACES * eps * size + of_x + _floor(size)
+        least = _LAST_PLACES * eps * size + of_x + _floor(size)
         of_terms = _LAST_PLACES * eps * stiffness + _floor(size)
         if setting.region.has_rows or point.constraints is not None:
             # A point is on its constraints only to rounding, and the slope across them is not zero.
-            usual += _LAST_PLACES * eps * dot(jnp.abs(point.grad), sizes)
-        usual += setting.precision * jnp.sqrt(size) * jnp.sqrt(stiffness)
+            least += _LAST_PLACES * eps * dot(jnp.abs(point.grad), sizes)
+        usual = least + setting.precision * jnp.sqrt(size) * jnp.sqrt(stiffness)
         most = usual + eps**0.5 * size + of_terms
         negligible = max(setting.precision**1.5, _FINEST) * jnp.minimum(size, stiffness)
-        return cls(of_x, usual, of_terms, most, negligible)
+        return cls(of_x, least, usual, of_terms, most, negligible)
 
     @property
     def of_slopes(self) -> Array:

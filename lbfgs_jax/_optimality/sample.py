@@ -47,6 +47,7 @@ class Sample(NamedTuple):
     on_line: Array  # that change before any correction
     slope: Array  # there
     noise: Array
+    measured: Array  # by the jitters
     weight: Array  # of the next correction
     is_open: Array  # to corrections
     is_reached: Array  # they have found the floor
@@ -74,6 +75,7 @@ def take_sample(
         on_line=zero,
         slope=zero,
         noise=request.noise,
+        measured=zero,
         weight=zero + 1,
         is_open=yes,
         is_reached=~yes,
@@ -160,6 +162,11 @@ def _choose(
     is_reached = jnp.where(is_open, is_reached, sample.is_reached)
     jitters = (noise < jnp.abs(change)) & (jnp.abs(change) <= rounding.most) & is_finite
     jitters &= request.is_probe | (request.is_venturing & (change < 0))
+    # The usual noise is an upper bound, which an offset inflates. So a nearby fall is measured.
+    is_faint = request.is_probe & (abs(request.length) <= 1) & (point.constraints is None)
+    is_faint &= (change < -jnp.maximum(rounding.least, sample.measured)) & (change >= -noise)
+    is_faint &= noise < 2 * rounding.usual
+    jitters |= is_faint
     jitters &= ~is_first & ~corrects & (sample.jitters < _JITTERS)
 
     x = jnp.where(request.length == 1, request.target, origin.x + request.length * request.line)
@@ -176,11 +183,11 @@ def _choose(
         shaken + jnp.minimum(share, _JITTER / (3 - sample.jitters)).astype(x.dtype) * back,
         x,
     )
+    most = jnp.where(sample.jitters > 0, jnp.maximum(rounding.most, request.noise), jnp.inf)
+    most = jnp.where(is_faint & (sample.jitters == _JITTERS), sample.measured, most)
     sample = sample._replace(
         change=change,
-        noise=jnp.where(
-            sample.jitters > 0, jnp.minimum(noise, jnp.maximum(rounding.most, request.noise)), noise
-        ),
+        noise=jnp.minimum(noise, most),
         is_reached=is_reached,
         products=sample.products + step.products,
         on_line=jnp.where(sample.evaluations == 1, change, sample.on_line),
@@ -208,6 +215,7 @@ def _absorb(
         point=select(is_taken, new, old),
         change=jnp.where(is_taken, change, sample.change),
         noise=jnp.maximum(sample.noise, error),
+        measured=jnp.maximum(sample.measured, error),
         corrections=sample.corrections + (~is_first & ~is_jitter),
         stalls=sample.stalls + (~is_first & ~is_jitter & ~(change < sample.change / 2)),
         jitters=sample.jitters + is_jitter,

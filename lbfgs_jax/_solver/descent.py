@@ -60,6 +60,15 @@ def begin(
     return Run(state, None, scaling, attempts, state.running & region.has_rows)
 
 
+def take_over(run: Run, earlier: Iterate) -> Run:
+    """After a shortcut. A problem that it has solved stays so."""
+    here = run.state.here._replace(x=earlier.here.x, value=earlier.here.value)
+    ended = dataclasses.replace(run.state, here=here, status=earlier.status)
+    state = select(earlier.running, run.state, ended)
+    counts = dict(iterations=earlier.iterations, evaluations=earlier.evaluations)
+    return run._replace(state=dataclasses.replace(state, **counts))
+
+
 def _guesses(machine: Machine) -> bool:
     method = machine.method
     is_small = machine.layout.size <= _LARGEST_SCALED or isinstance(method, NonlinearSQP)

@@ -77,6 +77,8 @@ class Plan:
     # `(plan, problem, result) -> result`, which adds to a report, as the covariance does.
     annotate: Any = None
     refits: bool = True  # see `report`
+    # `(plan, problem) -> iterate`, a stage before the descent, which takes what it leaves running.
+    shortcut: Any = None
 
     def first_order(self) -> "Plan":
         """For the stages before the report: see `Objective.first_order`."""
@@ -88,6 +90,8 @@ class Plan:
             run = self.set_out(run, problem)
         is_reversed = not self.machine.method.needs_root
         overrides = self.objective.prepare(run.state.trial, problem.data, is_reversed)
+        if problem.iterate is not None:
+            run = descent.take_over(run, problem.iterate)
         return run._replace(aux=self.objective.empty_aux(), overrides=overrides)
 
     def set_out(self, run: Run, problem: Problem) -> Run:
@@ -100,7 +104,7 @@ class Plan:
         """The problem with the data that its run saw, in a form that reverse passes can take."""
         if not self.objective.prepares:
             return problem
-        start = self.begin(lax.stop_gradient(problem)).state.trial
+        start = self.begin(lax.stop_gradient(problem._replace(iterate=None))).state.trial
         overrides = self.objective.prepare(start, problem.data, True)
         return problem._replace(data=_override(problem.data, overrides))
 
@@ -146,6 +150,9 @@ class Plan:
     def blank_iterate(self, problem: Problem) -> Iterate:
         """For its shapes, which this shows without tracing a tick."""
         return compiled(Plan.finish, self)(compiled(Plan.begin, self)(problem), problem)
+
+    def attempt(self, problem: Problem) -> Iterate:
+        return self.shortcut(self, problem)
 
     def descend(self, problem: Problem) -> Iterate:
         """The first stage. An observer is to see one problem to its end, so it takes them all."""

@@ -65,6 +65,26 @@ def test_a_tail_and_a_jump_are_no_roots():
     assert not result.success.any() and result.x[0] > 20 and abs(result.x[1] - 1) < 1e-2
 
 
+def test_a_step_onto_a_plateau_finds_no_root():
+    """Newton's first step from -4 lands where the equation rounds to zero."""
+    result = lj.root_batch(lambda x: 1 - 1 / (1 + jnp.exp(-x)), np.array([-4.0, 0, 30, 50]))
+    assert (result.status == lj.Status.NO_ROOT).all()
+
+
+@pytest.mark.parametrize("device", ["cpu", "as_on_an_accelerator"])
+def test_newton_steps_solve_near_starts_and_the_descent_far_ones(device, request):
+    if device != "cpu":
+        request.getfixturevalue(device)
+    starts, equation = np.array([1.5, 1, 9, -30, 0.3]), lambda x: jnp.arctan(x - 1)
+    roots = lj.root_batch(equation, starts)
+    assert roots.success.all() and roots.nfev[1] == 1
+    np.testing.assert_allclose(roots.x, 1, rtol=1e-14)
+    np.testing.assert_array_equal(roots.nhev > 0, abs(starts - 1) > 1.4)  # where Newton diverges
+    for budget in 1, 2, 3, 6:
+        short = lj.root_batch(equation, starts, max_evaluations=budget)
+        assert short.nfev.max() == budget and short.status[3] == lj.Status.MAX_EVALUATIONS
+
+
 def test_bounds_pick_a_root_or_shut_it_out():
     lower, upper = np.array([-9, 2, 2.001]), np.array([0, 9, 9])
     roots = lj.root_batch(

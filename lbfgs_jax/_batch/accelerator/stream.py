@@ -77,8 +77,8 @@ def _run_window(job: Job, problem: Problem, budget: int, count: int) -> Result:
             return _descend(silent, problem, span, job.on_solved)
         return compiled(map_rows, silent)(problem, span)
 
-    needs_rescue = lambda iterates: bool(compiled(_any_running)(iterates.status))
-    return job.through_stages(run, problem, needs_rescue)
+    is_unfinished = lambda iterates: bool(compiled(_any_running)(iterates.status))
+    return job.through_stages(run, problem, is_unfinished)
 
 
 def _descend(silent: Job, problem: Problem, span: np.ndarray, on_solved: Any) -> Iterate:

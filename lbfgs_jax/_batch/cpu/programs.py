@@ -37,12 +37,13 @@ class Programs:
     def __init__(self, job: Job, one: Problem) -> None:
         self.speed = 0.0  # problems a second in the last chunk
         self.lanes = self.capacity = 1
+        self._usual = job.stages[0]
         self._is_optimised = bool(job.batch.shape) or not sizing.is_tiny(
             job.plan.first_order(), one
         )
         if job.batch.shape:
-            footprint = sizing.find_footprint(job.at(Plan.descend), one)
-            iterate = compiled(Plan.descend, job.plan.first_order()).eval_shape(one)
+            footprint = sizing.find_footprint(job.at(self._usual[0]), one)
+            iterate = compiled(self._usual[0], job.plan.first_order()).eval_shape(one)
             self.lanes = job.lanes or sizing.choose_lanes(footprint)
             self.capacity = sizing.choose_window(footprint, iterate, self.lanes)
             job = dataclasses.replace(job, batch=job.batch.resize(self.capacity))
@@ -56,16 +57,15 @@ class Programs:
 
     @property
     def is_concurrent(self) -> bool:
-        return self._programs[Plan.descend].is_concurrent
+        return self._programs[self._usual[0]].is_concurrent
 
     def compile(self, problem: Problem) -> Result:
-        """All but the rescue. Returns the shapes of the results."""
-        tests = [stage for stage in self._job.tests if stage is not Plan.rescue]
-        return self._compile([Plan.descend, *tests, Plan.report], problem)
+        """All but the rare stages. Returns the shapes of the results."""
+        return self._compile([*self._usual, Plan.report], problem)
 
     def __call__(self, problem: Problem, span: np.ndarray = _NO_SPAN) -> Result:
         def run(stage: Stage, problem: Problem) -> Any:
-            if stage is Plan.rescue:
+            if stage not in (*self._usual, Plan.report):
                 self._compile([stage], problem)
             jitted, is_concurrent = self._programs[stage]
             if is_concurrent:

@@ -94,5 +94,5 @@ def _project(
     vectors *= jnp.sqrt(weights)[:, None]
     span, basis = product(vectors, own), vectors * safe_divide(1.0, root.norms)
     rows = (root.norms[:, None] * root.factor)[places]
-    overlaps, units = product(rows, span.T), np.eye(is_shared.size, dtype=rows.dtype)[places]
+    overlaps, units = product(rows, span.T), jnp.eye(is_shared.size, dtype=rows.dtype)[places]
     return basis, Projection(rows - product(overlaps, span), units - product(overlaps, basis))
