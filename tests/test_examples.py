@@ -11,6 +11,7 @@ import pytest
 
 import lbfgs_jax as lj
 from tests.support import example_answers
+from tests.support.earlier_states import nnx
 
 ROOT = pathlib.Path(__file__).parent.parent
 # cluster.py needs several processes: see test_devices.py.
@@ -41,7 +42,8 @@ def test_example(path, monkeypatch, capsys):
 def test_page(path, capsys):
     text, namespace = path.read_text(), {"__name__": "__main__"}
     for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        exec(block, namespace)
+        if nnx or "nnx" not in block:
+            exec(block, namespace)
     printed = capsys.readouterr().out
     assert all(shown in printed for shown in re.findall(r"^```text\n(.*?)^```", text, re.S | re.M))
     links = re.findall(r"\]\((?!https?:)([^)#]+)", text)

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import lbfgs_jax as lj
 from tests.support import interface
-from tests.support.earlier_states import Network
+from tests.support.earlier_states import Network, needs_nnx, nnx
 
 FIXTURES = pathlib.Path(__file__).parent / "fixtures"
 
@@ -67,16 +66,18 @@ def test_booleans_alone_are_solved_as_floats(x0):
     np.testing.assert_allclose(jax.tree.leaves(result.x)[0], 0.25)
 
 
-@pytest.mark.parametrize("wrap", [lambda array: array, nnx.Variable], ids=["array", "Variable"])
-def test_an_undeclared_array_in_a_module_stays_with_a_warning(wrap):
+@needs_nnx
+@pytest.mark.parametrize("is_variable", [False, True])
+def test_an_undeclared_array_in_a_module_stays_with_a_warning(is_variable):
     network = Network()
-    network.gain = nnx.data(wrap(jnp.ones(2)))
+    network.gain = nnx.data(nnx.Variable(jnp.ones(2)) if is_variable else jnp.ones(2))
     loss = lambda net: jnp.sum((net.weights[...] - net.gain[...] / 2) ** 2) + net.bias[...] ** 2
     with pytest.warns(UserWarning, match=r"`x0.*gain.*` is not an `nnx.Param`"):
         result = lj.minimize(loss, network)
     np.testing.assert_allclose([result.x.gain[...], result.x.weights[...]], [[1, 1], [0.5, 0.5]])
 
 
+@needs_nnx
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_the_state_of_a_module_is_read_as_the_module_is():
     graph, state = nnx.split(Network(has_key=True))

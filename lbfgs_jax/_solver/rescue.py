@@ -114,8 +114,9 @@ def _assess(
     is_settled = jnp.where(is_steady, stagnates, is_blind) & ~step.is_venturing
     # Beside the floor of a flat valley that bends, the curvature along it is not yet zero.
     is_settled |= is_negligible(here, step, rounding, is_level & model.is_definite, setting)
+    is_moot = _is_moot(here, step, rounding, setting)
     # Only a whole step shows whether the Hessian holds over it.
-    is_stuck = state.has_failed & (decrement >= state.futile / 2) & (decrement <= rounding.most)
+    is_stuck = state.has_failed & (decrement >= state.futile / 2) & is_moot
     is_settled = (
         ((is_settled & (state.decrement >= 0)) | is_stuck) & step.is_sound & ~step.is_damped
     )
@@ -125,6 +126,12 @@ def _assess(
     line = jnp.where(is_stuck | ~is_steady, step.move, state.suspect)
     noise = jnp.where(is_probe, jnp.where(is_suspect, rounding.most, rounding.usual), noise)
     return is_settled, is_probe, line, noise
+
+
+def _is_moot(point: Evaluation, step: NewtonStep, rounding: Rounding, setting: Setting) -> Array:
+    """Whether rounding may explain that a step has failed: that of the value, or of x."""
+    spacings = setting.eps * setting.sizes(point.x)
+    return (step.decrement <= rounding.most) | jnp.all(jnp.abs(step.move) <= spacings)
 
 
 def _is_short(point: Evaluation, rounding: Rounding, setting: Setting) -> Any:
@@ -196,7 +203,8 @@ def _conclude(
     is_lost |= ~jnp.isfinite(jnp.sum(point.x * point.x) + point.value * _CLEAR)
     is_outward = has_ended & (max_abs(step.move / reach) > _FAIR) & (growth >= 1)
     is_lost |= has_underflowed(here, rounding) & (is_outward | (growth > _RUNAWAY))
-    is_hopeless = (gives_up & ((decrement > rounding.most) | ~step.is_sound)) | (idle > _MOST_IDLE)
+    is_moot = _is_moot(here, step, rounding, setting) & step.is_sound
+    is_hopeless = (gives_up & ~is_moot) | (idle > _MOST_IDLE)
     is_met = jnp.asarray(is_feasible(point, setting))
     is_hopeless |= has_ended & (~is_met | (model.is_doubtful & _is_short(here, rounding, setting)))
     magnitude = jnp.maximum(jnp.maximum(jnp.abs(here.value), jnp.abs(point.value)), 1)

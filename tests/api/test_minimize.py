@@ -138,11 +138,13 @@ def test_backend_by_name_or_device():
         assert result.success and result.x.committed and result.x.devices() == {device}
 
 
-def test_large_problem_needs_little_more_than_its_pairs():
+@pytest.mark.parametrize("gtol, vectors", [(1e-6, 12), (None, 28)], ids=["descent", "rescue"])
+def test_large_problem_needs_little_more_than_its_pairs(gtol, vectors):
     size, memory = 10**6, 10
-    solve = lambda x0: lj.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), x0, method="lbfgs").x
+    fun = lambda x: jnp.sum(jnp.cosh(x - 1))
+    solve = lambda x0: lj.minimize(fun, x0, method="lbfgs", gtol=gtol).x
     executable = jax.jit(solve).lower(jax.ShapeDtypeStruct((size,), "float64")).compile()
-    assert executable.memory_analysis().temp_size_in_bytes <= (2 * memory + 20) * 8 * size
+    assert executable.memory_analysis().temp_size_in_bytes <= (2 * memory + vectors) * 8 * size
 
 
 def test_long_nan_gradient_has_no_optimality():

@@ -11,9 +11,9 @@ import optax
 import optimistix
 import pytest
 import tinygp
-from flax import nnx
 
 import lbfgs_jax as lj
+from tests.support.earlier_states import Module, needs_nnx, nnx
 
 TIMES = np.linspace(0, 2, 8)
 ROWS = np.random.default_rng(0).normal(size=(20, 2))
@@ -29,7 +29,7 @@ class Polynomial(eqx.Module):
         return self.link(sum(self.coefficients[k] * t**k for k in range(self.degree + 1)))
 
 
-class Network(nnx.Module):
+class Network(Module):
     def __init__(self, rngs):
         self.norm = nnx.BatchNorm(2, use_bias=False, use_scale=False, rngs=rngs)
         self.dropout = nnx.Dropout(0.5, rngs=rngs)
@@ -74,6 +74,7 @@ def test_an_equinox_module_is_trained_as_it_stands():
     np.testing.assert_allclose(model.coefficients, [1, 0, -1], atol=1e-6)
 
 
+@needs_nnx
 def test_only_the_params_of_an_nnx_module_move_and_tied_ones_stay_tied():
     start = Network(nnx.Rngs(0))
     result = lj.minimize(lambda model: jnp.sum((model(ROWS) - TARGETS) ** 2), start)

@@ -8,7 +8,14 @@ import orbax.checkpoint as ocp
 import pytest
 
 import lbfgs_jax as lj
-from tests.support.earlier_states import IN_ORBAX, advance, flatten, make_cases, with_booleans
+from tests.support.earlier_states import (
+    IN_ORBAX,
+    advance,
+    flatten,
+    make_cases,
+    needs_nnx,
+    with_booleans,
+)
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
 CASES = {
@@ -35,7 +42,10 @@ def test_an_earlier_state_goes_on_as_it_would_have(name):
         np.testing.assert_array_equal(flatten(lj.restore(case.init(), source)), flatten(state))
 
 
-@pytest.mark.parametrize("name", ["d0faefe/booleans-bfgs", "d0faefe/idle_statistics-lbfgs"])
+@pytest.mark.parametrize(
+    "name",
+    ["d0faefe/booleans-bfgs", pytest.param("d0faefe/idle_statistics-lbfgs", marks=needs_nnx)],
+)
 def test_leaves_that_the_run_never_felt_are_carried_as_today(name):
     template = CASES[name].init()
     state = lj.restore(template, np.load(FIXTURES / f"{name}.npz"))

@@ -134,6 +134,6 @@ def test_a_bad_option_is_named(options, error):
 @pytest.mark.parametrize("method", ["corrected", "auto"])
 def test_pairs_are_updated_without_a_second_copy(method):
     size, memory = 1000, 10
-    solve = lambda x0: lj.minimize(rosenbrock, x0, method=method).x
+    solve = lambda x0: lj.minimize(rosenbrock, x0, method=method, gtol=1e-6).x
     executable = jax.jit(solve).lower(np.zeros(size)).compile()
     assert executable.memory_analysis().temp_size_in_bytes < 4 * memory * 8 * size

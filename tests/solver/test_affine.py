@@ -18,3 +18,10 @@ def test_no_false_success_and_few_failures(dtype):
         assert not false.any(), name
         rights.append(right)
     assert np.mean(rights) >= 0.98
+
+
+@pytest.mark.as_users
+def test_an_offset_hides_no_fall_along_a_narrow_valley():
+    x0, args = affine.draw("ignored", 200, "float32")
+    results = lj.minimize_batch(affine.mapped, x0, args)
+    assert affine.judge("ignored", results, args, "float32")[0][5]

@@ -48,9 +48,9 @@ def inputs(dtype):
     return np.array([case[1] for case in CASES.values()], dtype), np.arange(len(CASES))
 
 
-def check(successes, values, dtype, may_fail=None):
+def check(successes, values, dtype):
     for (name, (*_, least)), success, value in zip(CASES.items(), successes, values):
-        assert success == (least is not None) or (name == may_fail and not success), name
+        assert success == (least is not None), name
         if success:
             assert value == pytest.approx(least, abs=1e-5 if dtype == "float32" else 1e-10), name
 
@@ -58,8 +58,7 @@ def check(successes, values, dtype, may_fail=None):
 @pytest.mark.parametrize("method", [*METHODS, "newton"])
 def test_each_kind_of_point(method, dtype):
     results = lj.minimize_batch(switched, *inputs(dtype), method=method)
-    # It lands within 1e-18 of the quartic's minimiser, where no curvature is left to see.
-    check(results.success, results.fun, dtype, may_fail="quartic" if method == "lbfgs" else None)
+    check(results.success, results.fun, dtype)
     has_none = np.array([case[2] is None for case in CASES.values()])
     assert (results.status[has_none] == Status.DIVERGED).all()
     assert "run away" in results.message and results.x[list(CASES).index("ignored"), 1] == 7

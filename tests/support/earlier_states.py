@@ -17,9 +17,18 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import orbax.checkpoint as ocp
-from flax import nnx
+import pytest
 
 import lbfgs_jax as lj
+
+try:
+    from flax import nnx
+except ImportError:  # Flax 0.12.12 reads a private name that JAX 0.12.2 has dropped
+    if jax.__version_info__ < (0, 12):
+        raise
+    nnx = None
+Module = nnx.Module if nnx else object
+needs_nnx = pytest.mark.skipif(nnx is None, reason="this Flax cannot import NNX on this JAX")
 
 INPUTS = np.linspace(-1, 2, 24).reshape(12, 2) ** [1, 2]
 IN_ORBAX = "booleans-lbfgs", "statistics-as_optax", "state-lbfgs"
@@ -37,7 +46,7 @@ def with_booleans(size):
     return {"on": np.array([True, False, True]), "w": np.zeros(size)}, loss
 
 
-class Network(nnx.Module):
+class Network(Module):
     def __init__(self, has_key=False):
         self.weights = nnx.Param(jnp.array([0.3, -0.2]))
         self.bias = nnx.Param(jnp.zeros(()))
@@ -73,6 +82,8 @@ def of_optax(x0, loss, optimiser):
 
 def make_cases(release):
     scaled = optax.chain(lj.scale_by(), optax.scale(-0.5))
+    if release == "b47aaad" and nnx is None:
+        return {}
     if release == "b47aaad":
         return {
             "state-lbfgs": of_solver(*as_state(False), "lbfgs"),
@@ -83,11 +94,15 @@ def make_cases(release):
         }
     methods = "auto lbfgs bfgs corrected projective invariant lsr1 sr1".split()
     idle = functools.partial(Network.loss, uses_statistics=False)
-    return {
+    plain = {
         **{f"booleans-{method}": of_solver(*with_booleans(6), method) for method in methods},
         # With the booleans, these pass a size at which the method's leaves change.
         "more_booleans-auto": of_solver(*with_booleans(47), "auto"),
         "more_booleans-lbfgsb": of_solver(*with_booleans(19), "lbfgsb", bounds=(-2.0, 2.5)),
+    }
+    if nnx is None:
+        return plain
+    return plain | {
         "idle_statistics-lbfgs": of_solver(Network(), idle, "lbfgs"),
         "statistics-lbfgs": of_solver(Network(), Network.loss, "lbfgs"),
         "statistics-as_optax": of_optax(Network(), Network.loss, lj.as_optax()),
