@@ -33,7 +33,7 @@ from lbfgs_jax._optimality.conjugation import conjugate
 from lbfgs_jax._optimality.model import MOST_CHANGE, RESOLVED, Aim, NewtonStep, Terms
 from lbfgs_jax._optimality.oracle import Oracle, Product, Setting, find_reactions
 from lbfgs_jax._optimality.reduced_hessian import ConjugateBasis, find_drift, find_spreads
-from lbfgs_jax._optimality.rounding import Rounding
+from lbfgs_jax._optimality.rounding import Rounding, is_unseen
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._tracing import select
 
@@ -145,6 +145,8 @@ def _conjugate(
     if point.constraints is not None:  # their curvature may cancel all of the objective's
         terms += jnp.sum((rows / reach) ** 2, axis=1) * dot(jnp.abs(point.grad), reach)
     is_stiff = is_resolved & (curvatures > least * terms)
+    extents = jnp.max(jnp.abs(rows), axis=1) * lax.rsqrt(curvatures)
+    is_stiff &= ~is_unseen(jnp.min(jnp.where(rows != 0, abs(point.grad), jnp.inf), 1), extents)
     rounding = Rounding.at(point, roots, setting)
 
     # A variable without curvature takes its length from its slope, or from the others.

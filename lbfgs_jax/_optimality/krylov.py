@@ -16,7 +16,7 @@ from lbfgs_jax._linalg.conjugate_gradients import Conjugate, conjugate_gradients
 from lbfgs_jax._linalg.vectors import dot, max_abs_or_nan, norm, safe_divide, scatter
 from lbfgs_jax._optimality.model import MOST_CHANGE, RESOLVED, Aim, NewtonStep, Terms
 from lbfgs_jax._optimality.oracle import Oracle, Product, Setting
-from lbfgs_jax._optimality.rounding import Rounding
+from lbfgs_jax._optimality.rounding import Rounding, is_unseen
 from lbfgs_jax._problem.evaluation import Evaluation
 
 _MISSED = 1e-2  # the residual of the random vector: about the chance that it hides a direction
@@ -90,6 +90,7 @@ class Krylov(NamedTuple):
         is_free = _find_free(point, oracle.setting)
         lengths = _first_scales(point, is_free, oracle.setting)
         scales, count = equilibrate(oracle.loop, hessian, lengths)
+        scales = jnp.where(is_unseen(point.grad, scales), 0, scales)
         model = _examine(oracle, hessian, is_free, scales, terms)
         return model._replace(
             roots=safe_divide(1.0, scales),
@@ -154,7 +155,9 @@ class PlainKrylov(Krylov):
         brief = terms._replace(products=jnp.minimum(terms.products, _PLAIN_PER_VARIABLE * x.size))
         model = _examine(oracle, hessian, is_free, unit * scales, brief)
         roots = safe_divide(jnp.sqrt(jnp.abs(image)), scales)
-        return model._replace(roots=roots, products=model.products + 1, terms=terms)
+        is_definite = model.is_definite & ~jnp.any(is_unseen(point.grad, unit * scales))
+        products = model.products + 1
+        return model._replace(roots=roots, is_definite=is_definite, products=products, terms=terms)
 
 
 def _find_free(point: Evaluation, setting: Setting) -> Array:

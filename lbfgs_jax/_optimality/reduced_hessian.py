@@ -25,7 +25,7 @@ from lbfgs_jax._linalg.vectors import (
 from lbfgs_jax._optimality.active_set import Solution, find_face, find_fixed
 from lbfgs_jax._optimality.model import RESOLVED, NewtonStep, Terms
 from lbfgs_jax._optimality.oracle import Oracle, Product, Setting
-from lbfgs_jax._optimality.rounding import Rounding
+from lbfgs_jax._optimality.rounding import Rounding, is_unseen
 from lbfgs_jax._problem.evaluation import Evaluation
 
 
@@ -144,7 +144,8 @@ def _factorise(
     # A bound whose multiplier is only rounding does not hold against negative curvature.
     noise = Rounding.at(point, roots, setting).of_slopes
     gives_way = dot(rows, point.grad) ** 2 < -diagonal(matrix) * noise
-    is_definite &= ~jnp.any(gives_way | (is_free & (scales == 0)))
+    is_flat = (scales == 0) | is_unseen(jnp.zeros_like(roots), 1 / roots)  # here, or a step on
+    is_definite &= ~jnp.any(gives_way | (is_free & is_flat))
     return Cholesky(jnp.where(is_definite, expand(factor * scales), 0), is_free, roots, is_definite)
 
 

@@ -51,6 +51,11 @@ def has_underflowed(point: Evaluation, rounding: Rounding) -> Array:
     return is_left & (rounding.usual < 2 * _floor(point.value))
 
 
+def is_unseen(slopes: Array, lengths: Array) -> Array:
+    """Where a slope of zero may have underflowed. Over `lengths`, the curvature adds about 1."""
+    return (slopes == 0) & (lengths > _floor(slopes) ** -0.5)
+
+
 def _floor(value: Array) -> float:
     """Below this, the terms of a value may have underflowed."""
     return float(jnp.finfo(value.dtype).tiny) / epsilon(value)

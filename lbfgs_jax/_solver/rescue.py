@@ -31,6 +31,7 @@ _PATIENCE = 3  # iterations within the noise that bring no lower decrement
 _MOST_IDLE = 20  # iterations in a row that bring none, and no fair share of their promise
 _FAIR = 1e-3
 _CLEAR = 1e3  # times the noise, that is well clear of it
+_LONG = 1 / 16  # of x, for a step. Along the tail of x⁻ᵖ it is 1 / (p + 1).
 _RUNAWAY = 30  # times its start, that a variable of a failed run has grown
 
 
@@ -199,7 +200,9 @@ def _conclude(
     is_lost = has_ended & (found.is_plateau | (has_slid & model.is_doubtful & (growth > _RUNAWAY)))
     # So far out, the rounding of x hides a slope, and makes a tail look like an edge.
     farthest = jnp.where(found.has_risen, max(setting.precision**-0.5, 1e5), setting.eps**-1.25)
-    is_lost |= has_ended & model.is_doubtful & ~found.is_enclosed & (growth > farthest)
+    # Nearer, the slopes still show a tail that the values do not: the step leads far outward.
+    goes_out = max_abs((here.x + step.move) / first) > (1 + _LONG) * jnp.maximum(growth, 1)
+    is_lost |= has_ended & model.is_doubtful & ~found.is_enclosed & ((growth > farthest) | goes_out)
     is_lost |= ~jnp.isfinite(jnp.sum(point.x * point.x) + point.value * _CLEAR)
     is_outward = has_ended & (max_abs(step.move / reach) > _FAIR) & (growth >= 1)
     is_lost |= has_underflowed(here, rounding) & (is_outward | (growth > _RUNAWAY))

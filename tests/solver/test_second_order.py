@@ -64,6 +64,12 @@ def test_each_kind_of_point(method, dtype):
     assert "run away" in results.message and results.x[list(CASES).index("ignored"), 1] == 7
 
 
+def test_a_tail_that_only_the_slopes_show():
+    starts = np.float32([[1, 1], [1e3, 0], [1e6, 1], [-1e9, 0]])
+    results = lj.minimize_batch(lambda z: 1 + (1 / z[0]) ** 2 + z[1] ** 2, starts)
+    assert (results.status == Status.DIVERGED).all()
+
+
 def test_with_first_derivatives_only(dtype):
     results = lj.minimize_batch(opaque, *inputs(dtype), value_and_grad=True)
     check(results.success, results.fun, dtype)
