@@ -202,6 +202,7 @@ def _conclude(
     farthest = jnp.where(found.has_risen, max(setting.precision**-0.5, 1e5), setting.eps**-1.25)
     # Nearer, the slopes still show a tail that the values do not: the step leads far outward.
     goes_out = max_abs((here.x + step.move) / first) > (1 + _LONG) * jnp.maximum(growth, 1)
+    goes_out &= model.is_definite  # along a flat direction a step may be any length
     is_lost |= has_ended & model.is_doubtful & ~found.is_enclosed & ((growth > farthest) | goes_out)
     is_lost |= ~jnp.isfinite(jnp.sum(point.x * point.x) + point.value * _CLEAR)
     is_outward = has_ended & (max_abs(step.move / reach) > _FAIR) & (growth >= 1)
