@@ -23,7 +23,8 @@ def goes_downhill(dataset, b, share=1e-6, rounding=1e-24):
     if not np.isfinite(jacobian(b)).all():
         return True
     tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
-    fit = scipy.optimize.least_squares(residuals, b, jacobian, x_scale="jac", **tight)
+    finite = lambda b: np.nan_to_num(jacobian(b), posinf=0, neginf=0)  # where it overflows
+    fit = scipy.optimize.least_squares(residuals, b, finite, x_scale="jac", **tight)
     value = float(dataset.sum_of_squares(b))
     return value - 2 * fit.cost > share * value + rounding * np.sum(dataset.y**2)
 

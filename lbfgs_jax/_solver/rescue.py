@@ -192,7 +192,9 @@ def _conclude(
     if setting.region.has_bounds:  # between two of which no variable can run away
         first = jnp.where(upper - lower < jnp.inf, jnp.maximum(first, upper - lower), first)
     growth = max_abs(point.x / first)
-    slides = moves & (is_probe | step.is_venturing) & (growth > max_abs(here.x / first))
+    slides = (
+        moves & (is_probe | step.is_venturing) & (growth > (1 + _LONG) * max_abs(here.x / first))
+    )
     # A valley that bends and is too narrow for the Hessian may only seem to be closed.
     is_open = ~found.is_enclosed | ~model.is_definite
     has_slid = (state.slide > 0) & (state.slide < _CLEAR * rounding.usual) & is_open
