@@ -49,6 +49,7 @@ class DenseModel(NamedTuple):
     is_stiff: Array  # the row's curvature is well above rounding
     is_used: Array  # a step follows the row's slope
     doubts: Array  # why only values can show that nothing is lower along the row; or 0
+    concavity: Array  # the most that a negative curvature promises, over the size of x
     lengths: Array  # of the variables, for the quadratic programme
     change: Array  # of the stiff curvatures, since the basis was made
     is_damped: Array  # the radius has shortened the step
@@ -145,8 +146,8 @@ def _conjugate(
     if point.constraints is not None:  # their curvature may cancel all of the objective's
         terms += jnp.sum((rows / reach) ** 2, axis=1) * dot(jnp.abs(point.grad), reach)
     is_stiff = is_resolved & (curvatures > least * terms)
-    extents = jnp.max(jnp.abs(rows), axis=1) * lax.rsqrt(curvatures)
-    is_stiff &= ~is_unseen(jnp.min(jnp.where(rows != 0, abs(point.grad), jnp.inf), 1), extents)
+    spans = jnp.max(jnp.abs(rows), axis=1) * lax.rsqrt(curvatures)
+    is_stiff &= ~is_unseen(jnp.min(jnp.where(rows != 0, abs(point.grad), jnp.inf), 1), spans)
     rounding = Rounding.at(point, roots, setting)
 
     # A variable without curvature takes its length from its slope, or from the others.
@@ -162,7 +163,8 @@ def _conjugate(
     if point.constraints is not None:  # the free rows were tangent at the last point
         slopes += jnp.where(is_free, dot(rows, find_reactions(point, multipliers)), 0)
     slopes = jnp.abs(slopes)
-    pulls = slopes * jnp.max(jnp.abs(rows) / reach, axis=1)
+    extents = jnp.max(jnp.abs(rows) / reach, axis=1)
+    pulls = slopes * extents
     usable = jnp.where(
         is_stiff & ((signed > 0) | ~is_free), curvatures, jnp.maximum(curvatures, pulls)
     )
@@ -191,6 +193,7 @@ def _conjugate(
         is_stiff=is_stiff,
         is_used=is_used,
         doubts=jnp.where(is_free | is_weak, doubts, 0),
+        concavity=jnp.max(jnp.where(is_free & is_stiff, -signed / extents**2, 0)),
         lengths=lengths,
         change=change,
         is_damped=jnp.any(modelled > usable),

@@ -75,6 +75,7 @@ class Krylov(NamedTuple):
     basis: Witness
     is_free: Array
     soft: Array  # a direction whose curvature is not surely positive, or zero
+    concavity: Array  # what a negative one there promises, over the size of x
     roots: Array  # of the sizes of the Hessian's rows
     softness: Array  # about a bound on the scaled inverse
     change: Array  # of the curvatures, since the last basis was made
@@ -91,7 +92,7 @@ class Krylov(NamedTuple):
         lengths = _first_scales(point, is_free, oracle.setting)
         scales, count = equilibrate(oracle.loop, hessian, lengths)
         scales = jnp.where(is_unseen(point.grad, scales), 0, scales)
-        model = _examine(oracle, hessian, is_free, scales, terms)
+        model = _examine(oracle, hessian, point, scales, terms)
         return model._replace(
             roots=safe_divide(1.0, scales),
             change=_drift(basis, hessian),
@@ -153,7 +154,7 @@ class PlainKrylov(Krylov):
         unit = jnp.where(typical > 0, jax.lax.rsqrt(typical), 1)
         # A scaling in which this takes longer is better replaced, by the rescue.
         brief = terms._replace(products=jnp.minimum(terms.products, _PLAIN_PER_VARIABLE * x.size))
-        model = _examine(oracle, hessian, is_free, unit * scales, brief)
+        model = _examine(oracle, hessian, point, unit * scales, brief)
         roots = safe_divide(jnp.sqrt(jnp.abs(image)), scales)
         is_definite = model.is_definite & ~jnp.any(is_unseen(point.grad, unit * scales))
         products = model.products + 1
@@ -187,17 +188,19 @@ def _most_iterations(target: Array, left: Any) -> Array:
 
 
 def _examine(
-    oracle: Oracle, hessian: Product, is_free: Array, scales: Array, terms: Terms
+    oracle: Oracle, hessian: Product, point: Evaluation, scales: Array, terms: Terms
 ) -> Krylov:
     most, least = _most_iterations(scales, terms.products), RESOLVED * oracle.setting.precision
     goes_on = lambda state: (state.square > _MISSED**2) & (state.iterations < most)
     operator = _scaled(hessian, scales)
     found = conjugate_gradients(oracle.loop, operator, _random(scales), goes_on, least)
     is_definite = found.square <= _MISSED**2
+    extent = max_abs_or_nan(scales * found.direction / oracle.setting.reach(point.x))
     return Krylov(
         basis=Witness(jnp.where(is_definite, scales * found.solution, 0), scales),
-        is_free=is_free,
+        is_free=_find_free(point, oracle.setting),
         soft=jnp.where(is_definite, 0, scales * found.direction),
+        concavity=jnp.where(found.is_stuck, -found.curvature / extent**2, 0),
         roots=scales,
         softness=jnp.where(is_definite, norm(found.solution), 1 / least),
         change=jnp.zeros_like(found.square),

@@ -27,7 +27,7 @@ from lbfgs_jax._optimality.sample import Sample
 from lbfgs_jax._tracing import select
 
 # Lengths are in sizes of the variables.
-_FIRST, _FARTHEST, _STRIDE = 1 / 256, 256, 16.0
+FIRST, _FARTHEST, _STRIDE = 1 / 256, 256, 16.0
 _NEAREST = 16  # roundings
 _MOST_SAMPLES = 60  # on one side
 _BENT = 16  # times the floor's height, that the line itself rises where a valley bends
@@ -57,7 +57,7 @@ class Profile(Record):
 
     @classmethod
     def begin(cls, like: Array) -> "Profile":
-        return cls.of(like.dtype, side=1, length=_FIRST, beyond=jnp.inf)
+        return cls.of(like.dtype, side=1, length=FIRST, beyond=jnp.inf)
 
 
 class Finding(NamedTuple):

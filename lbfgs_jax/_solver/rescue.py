@@ -16,6 +16,7 @@ from lbfgs_jax._optimality.dense import DenseModel
 from lbfgs_jax._optimality.krylov import Krylov, Witness
 from lbfgs_jax._optimality.model import MOST_CHANGE, NewtonStep, Terms
 from lbfgs_jax._optimality.oracle import Oracle, Setting
+from lbfgs_jax._optimality.profile import FIRST
 from lbfgs_jax._optimality.reduced_hessian import ConjugateBasis
 from lbfgs_jax._optimality.rounding import Rounding, find_spacing, has_underflowed
 from lbfgs_jax._optimality.search import Search, Task, search
@@ -115,7 +116,7 @@ def _assess(
     is_settled = jnp.where(is_steady, stagnates, is_blind) & ~step.is_venturing
     # Beside the floor of a flat valley that bends, the curvature along it is not yet zero.
     is_settled |= is_negligible(here, step, rounding, is_level & model.is_definite, setting)
-    is_moot = _is_moot(here, step, rounding, setting)
+    is_moot = _is_moot(here, model, step, setting)
     # Only a whole step shows whether the Hessian holds over it.
     is_stuck = state.has_failed & (decrement >= state.futile / 2) & is_moot
     is_settled = (
@@ -129,10 +130,18 @@ def _assess(
     return is_settled, is_probe, line, noise
 
 
-def _is_moot(point: Evaluation, step: NewtonStep, rounding: Rounding, setting: Setting) -> Array:
-    """Whether rounding may explain that a step has failed: that of the value, or of x."""
+def _is_moot(point: Evaluation, model: Any, step: NewtonStep, setting: Setting) -> Array:
+    """Whether rounding may explain that a step has failed: that of the value, or of x.
+
+    Unless the Hessian is singular, more than the usual noise excuses only a short step. Over a
+    longer one that Hessian may not hold, as in a valley that bends.
+    """
+    rounding = Rounding.at(point, model.roots, setting)
+    is_short = max_abs(step.move / setting.reach(point.x)) <= setting.precision ** (1 / 3)
+    is_singular = ~model.is_definite & (model.concavity <= 0)
+    noise = jnp.where(is_short | is_singular, rounding.most, rounding.usual)
     spacings = setting.eps * setting.sizes(point.x)
-    return (step.decrement <= rounding.most) | jnp.all(jnp.abs(step.move) <= spacings)
+    return (step.decrement <= noise) | jnp.all(jnp.abs(step.move) <= spacings)
 
 
 def _is_short(point: Evaluation, rounding: Rounding, setting: Setting) -> Any:
@@ -209,10 +218,12 @@ def _conclude(
     is_lost |= ~jnp.isfinite(jnp.sum(point.x * point.x) + point.value * _CLEAR)
     is_outward = has_ended & (max_abs(step.move / reach) > _FAIR) & (growth >= 1)
     is_lost |= has_underflowed(here, rounding) & (is_outward | (growth > _RUNAWAY))
-    is_moot = _is_moot(here, step, rounding, setting) & step.is_sound
+    is_moot = _is_moot(here, model, step, setting) & step.is_sound
     is_hopeless = (gives_up & ~is_moot) | (idle > _MOST_IDLE)
     is_met = jnp.asarray(is_feasible(point, setting))
     is_hopeless |= has_ended & (~is_met | (model.is_doubtful & _is_short(here, rounding, setting)))
+    # The values have denied a plain negative curvature, so the Hessian is wrong.
+    is_hopeless |= has_ended & (model.concavity * FIRST**2 > rounding.most)
     magnitude = jnp.maximum(jnp.maximum(jnp.abs(here.value), jnp.abs(point.value)), 1)
     longest, is_step = max_abs(point.x - here.x), moves & is_whole & is_met
     is_step |= has_ended & ~tolerances.verifies  # the last step was too small to take

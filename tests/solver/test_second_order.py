@@ -204,3 +204,23 @@ def test_a_start_on_a_saddle_at_zero(length, offset, limits):
     result = lj.minimize(fun, np.zeros(2, "float32"), length, **limits)
     assert result.success
     np.testing.assert_allclose(np.abs(result.x) / length, [0, 1], atol=1e-3)
+
+
+def richards_misfit(b):
+    """NIST's Rat43: the weights of onions, from Ratkowsky (1983). Its least value is 8786.4049."""
+    weights = [16.08, 33.83, 65.8, 97.2, 191.55, 326.2, 386.87, 520.53, 590.03, 651.92, 724.93]
+    weights = np.array([*weights, 699.56, 689.96, 637.56, 717.41])
+    curve = b[0] / (1 + jnp.exp(b[1] - b[2] * np.arange(1, 16))) ** (1 / b[3])
+    return jnp.sum((curve - weights) ** 2)
+
+
+@pytest.mark.parametrize("place", ["the Hessian overflows", "a noisy valley bends"])
+def test_no_success_where_values_deny_the_hessian(place):
+    rng, count = np.random.default_rng(0), 24
+    starts = np.array([673, 690, 80, 220]) * rng.uniform(0.97, 1.03, (count, 4))
+    if place == "a noisy valley bends":  # towards Gompertz's curve, which fits worse
+        shapes = 10 ** rng.uniform(-6.7, -6, count)
+        starts = np.array([[723.1086, 2.50018 + np.log(v), 0.450103, v] for v in shapes])
+    results = lj.minimize_batch(richards_misfit, np.r_[starts, [[700, 5, 0.75, 1.3]]])
+    assert results.success[-1]
+    np.testing.assert_allclose(results.fun[results.success], 8786.4049, rtol=1e-7)
