@@ -51,6 +51,12 @@ def has_underflowed(point: Evaluation, rounding: Rounding) -> Array:
     return is_left & (rounding.usual < 2 * _floor(point.value))
 
 
+def find_idle(point: Evaluation, roots: Array, setting: Setting) -> Array:
+    """The variables that the objective seems to ignore, by its slope and its curvature."""
+    reach, least = setting.reach(point.x), Rounding.at(point, roots, setting).least
+    return (roots * reach) ** 2 + jnp.abs(point.grad) * reach <= least
+
+
 def is_unseen(slopes: Array, lengths: Array) -> Array:
     """Where a slope of zero may have underflowed. Over `lengths`, the curvature adds about 1."""
     return (slopes == 0) & (lengths > _floor(slopes) ** -0.5)

@@ -16,7 +16,7 @@ from lbfgs_jax._optimality import profile
 from lbfgs_jax._optimality.model import MOST_CHANGE, NewtonStep
 from lbfgs_jax._optimality.oracle import Oracle, Product, Setting, forces
 from lbfgs_jax._optimality.profile import Profile
-from lbfgs_jax._optimality.rounding import Rounding, mismatch
+from lbfgs_jax._optimality.rounding import Rounding, find_idle, mismatch
 from lbfgs_jax._optimality.sample import Request, Sample, take_sample
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._tracing import select
@@ -28,6 +28,7 @@ _GROWTH = 3.0  # which lands on the minimiser of a quartic
 _BLIND = 16  # times the noise, below which a decrement is judged by the slopes
 _MOST_TRIALS = 40
 _MIXED_LINES, _MOST_LINES = 3, 10  # the later ones are single directions
+_MOST_IDLE = 8  # variables that are varied alone
 
 
 class Task(NamedTuple):
@@ -77,7 +78,7 @@ def search(oracle: Oracle, hessian: Product, model: Any, origin: Evaluation, tas
 @jax.jit
 def _begin(model: Any, origin: Evaluation, task: Task, setting: Setting) -> Search:
     zero, none, no = jnp.zeros_like(task.noise), jnp.int32(0), jnp.asarray(False)
-    line, number = _next_line(task.first_line, none, no, model, origin.x, setting)
+    line, number = _next_line(task.first_line, none, no, model, origin, setting)
     has_work = jnp.where(task.is_probe, line != 0, task.step.target != origin.x)
     return Search(
         is_probe=task.is_probe,
@@ -102,16 +103,25 @@ def _begin(model: Any, origin: Evaluation, task: Task, setting: Setting) -> Sear
 
 
 def _next_line(
-    line: Array, number: Array, has_risen: Array, model: Any, x: Array, setting: Setting
+    line: Array, number: Array, has_risen: Array, model: Any, origin: Evaluation, setting: Setting
 ) -> tuple[Array, Array]:
     """`line`, or if that is zero the model's next, pointing away from the start.
 
     A length of 1 along it leads back to the start, or else changes a variable by its own size.
+    First each idle variable is varied alone: a peak that is off the data shows only by its width.
     """
-    reach, travelled = setting.reach(x), x - setting.start
-    last = jnp.where(has_risen, _MOST_LINES, _MIXED_LINES)
+    reach, travelled = setting.reach(origin.x), origin.x - setting.start
+    is_idle = find_idle(origin, model.roots, setting) & model.is_doubtful
+    ranks, count = jnp.cumsum(is_idle) - 1, jnp.minimum(jnp.sum(is_idle), _MOST_IDLE)
+    last = count + jnp.where(has_risen, _MOST_LINES, _MIXED_LINES)
     is_missing = lambda carry: jnp.all(carry[0] == 0) & (carry[1] < last)
-    find = lambda carry: (model.line(carry[1], travelled, reach), carry[1] + 1)
+
+    def find(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        number = carry[1]
+        alone = jnp.where(is_idle & (ranks == number), reach, 0)
+        own = model.line(number - count, travelled, reach)
+        return jnp.where(number < count, alone, own), number + 1
+
     line, number = jax.lax.while_loop(is_missing, find, (line, number))
     unit = safe_divide(line / reach, max_abs(line / reach))
     way = safe_divide(dot(unit, travelled / reach), dot(unit, unit))
@@ -187,7 +197,7 @@ def _advance(
     is_done, is_own = is_profile & finding.is_done, is_profile & (state.number > 0)
     has_risen = state.has_risen | (is_own & finding.has_risen)
     line = jnp.where(is_done, 0, state.line)
-    line, number = _next_line(line, state.number, has_risen, model, origin.x, setting)
+    line, number = _next_line(line, state.number, has_risen, model, origin, setting)
     is_plateau = is_profile & finding.is_plateau
     goes_on = (extrapolates | backtracks) & (state.trials < _MOST_TRIALS)
     return Search(

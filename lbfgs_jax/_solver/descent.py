@@ -65,7 +65,7 @@ def take_over(run: Run, earlier: Iterate) -> Run:
     here = run.state.here._replace(x=earlier.here.x, value=earlier.here.value)
     ended = dataclasses.replace(run.state, here=here, status=earlier.status)
     state = select(earlier.running, run.state, ended)
-    counts = dict(iterations=earlier.iterations, evaluations=earlier.evaluations)
+    counts: Any = dict(iterations=earlier.iterations, evaluations=earlier.evaluations)
     return run._replace(state=dataclasses.replace(state, **counts))
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lbfgs_jax._constraints.linearised import lagrangian_gradient, linearise
 from lbfgs_jax._linalg.vectors import dot, max_abs, safe_divide
 from lbfgs_jax._optimality.dense import DenseModel
 from lbfgs_jax._optimality.krylov import Krylov, Witness
@@ -18,7 +19,7 @@ from lbfgs_jax._optimality.model import MOST_CHANGE, NewtonStep, Terms
 from lbfgs_jax._optimality.oracle import Oracle, Setting
 from lbfgs_jax._optimality.profile import FIRST
 from lbfgs_jax._optimality.reduced_hessian import ConjugateBasis
-from lbfgs_jax._optimality.rounding import Rounding, find_spacing, has_underflowed
+from lbfgs_jax._optimality.rounding import Rounding, find_idle, find_spacing, has_underflowed
 from lbfgs_jax._optimality.search import Search, Task, search
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._result import Status
@@ -160,6 +161,16 @@ def _is_short(point: Evaluation, rounding: Rounding, setting: Setting) -> Any:
     return is_modest & (dot(slopes, step) > rounding.usual)
 
 
+def _find_least_decrement(iterate: Iterate, roots: Array, setting: Setting) -> Array:
+    """The best that a step in one variable promises. A Newton step promises no less."""
+    here, region = iterate.here, setting.region
+    tangents = linearise(region, here.x, here.constraints)
+    slopes = lagrangian_gradient(here.grad, tangents, iterate.multipliers)
+    slopes = jnp.where(abs(slopes) > setting.precision**0.5 * abs(here.grad), slopes, 0)
+    move = -safe_divide(slopes, jnp.maximum(roots**2, abs(slopes) / setting.reach(here.x)))
+    return jnp.max(slopes * (here.x - region.clip(here.x + move)))
+
+
 @jax.jit
 def _conclude(
     state: Rescue,
@@ -215,6 +226,8 @@ def _conclude(
     goes_out = max_abs((here.x + step.move) / first) > (1 + _LONG) * jnp.maximum(growth, 1)
     goes_out &= model.is_definite  # along a flat direction a step may be any length
     is_lost |= has_ended & model.is_doubtful & ~found.is_enclosed & ((growth > farthest) | goes_out)
+    is_idle = find_idle(here, model.roots, setting)
+    is_lost |= has_ended & jnp.any(is_idle & (setting.eps * abs(point.x) > first))
     is_lost |= ~jnp.isfinite(jnp.sum(point.x * point.x) + point.value * _CLEAR)
     is_outward = has_ended & (max_abs(step.move / reach) > _FAIR) & (growth >= 1)
     is_lost |= has_underflowed(here, rounding) & (is_outward | (growth > _RUNAWAY))
@@ -224,6 +237,10 @@ def _conclude(
     is_hopeless |= has_ended & (~is_met | (model.is_doubtful & _is_short(here, rounding, setting)))
     # The values have denied a plain negative curvature, so the Hessian is wrong.
     is_hopeless |= has_ended & (model.concavity * FIRST**2 > rounding.most)
+    # A variable that is thrown onto a plateau can swamp the basis, or make it overflow.
+    least = _find_least_decrement(new, model.roots, setting)
+    is_swamped = (least > rounding.most + _CLEAR * decrement) | ~jnp.all(jnp.isfinite(step.move))
+    is_hopeless |= has_ended & is_swamped
     magnitude = jnp.maximum(jnp.maximum(jnp.abs(here.value), jnp.abs(point.value)), 1)
     longest, is_step = max_abs(point.x - here.x), moves & is_whole & is_met
     is_step |= has_ended & ~tolerances.verifies  # the last step was too small to take

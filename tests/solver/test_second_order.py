@@ -224,3 +224,27 @@ def test_no_success_where_values_deny_the_hessian(place):
     results = lj.minimize_batch(richards_misfit, np.r_[starts, [[700, 5, 0.75, 1.3]]])
     assert results.success[-1]
     np.testing.assert_allclose(results.fun[results.success], 8786.4049, rtol=1e-7)
+
+
+def test_a_peak_that_starts_off_the_data_is_found_or_fails():
+    """There it has underflowed, or nearly so, and only a wider peak reaches the data."""
+    t, truth = np.linspace(400, 500, 35), np.array([1.5, 4.0, 451.0])
+    peak = lambda b: b[0] / b[1] * jnp.exp(-0.5 * ((t - b[2]) / b[1]) ** 2)
+    residuals = lambda b: peak(b) - peak(truth)
+    starts = np.array([[0.7, 2.9, 1299], [1.1, 1.6, 237], [2.4, 2.4, 1310], [0.8, 5.977, 723.73]])
+    fits = lj.least_squares_batch(residuals, starts)
+    minima = lj.minimize_batch(lambda b: jnp.sum(residuals(b) ** 2), starts)
+    for results in (fits, minima):
+        assert results.success.any()
+        np.testing.assert_allclose(results.fun[results.success], 0, atol=1e-20)
+
+
+def test_a_rate_that_is_thrown_onto_a_plateau_is_no_success():
+    """Osborne's two exponentials, from starts at which both have all but died out."""
+    t, rng = 10.0 * np.arange(33), np.random.default_rng(0)
+    model = lambda b: b[0] + b[1] * jnp.exp(-t * b[3]) + b[2] * jnp.exp(-t * b[4])
+    misfit = lambda b: jnp.sum((model(b) - model([0.375, 1.94, -1.46, 0.0129, 0.0221])) ** 2)
+    starts = np.array([50, 150, -100, 1, 2]) * np.exp(0.6 * rng.normal(size=(200, 5)))
+    results = lj.minimize_batch(misfit, starts)
+    assert results.success.sum() > 50
+    np.testing.assert_allclose(results.fun[results.success], 0, atol=1e-15)
