@@ -51,10 +51,10 @@ def has_underflowed(point: Evaluation, rounding: Rounding) -> Array:
     return is_left & (rounding.usual < 2 * _floor(point.value))
 
 
-def find_idle(point: Evaluation, roots: Array, setting: Setting) -> Array:
+def find_idle(point: Evaluation, roots: Array, rounding: Rounding, setting: Setting) -> Array:
     """The variables that the objective seems to ignore, by its slope and its curvature."""
-    reach, least = setting.reach(point.x), Rounding.at(point, roots, setting).least
-    return (roots * reach) ** 2 + jnp.abs(point.grad) * reach <= least
+    reach = setting.reach(point.x)
+    return (roots * reach) ** 2 + jnp.abs(point.grad) * reach <= rounding.least
 
 
 def is_unseen(slopes: Array, lengths: Array) -> Array:

@@ -43,6 +43,7 @@ class Task(NamedTuple):
 class Search(NamedTuple):
     is_probe: Array
     line: Array
+    is_idle: Array  # for each variable
     number: Array  # of the next line to probe
     profile: Profile
     has_risen: Array  # along any of the model's lines
@@ -78,11 +79,14 @@ def search(oracle: Oracle, hessian: Product, model: Any, origin: Evaluation, tas
 @jax.jit
 def _begin(model: Any, origin: Evaluation, task: Task, setting: Setting) -> Search:
     zero, none, no = jnp.zeros_like(task.noise), jnp.int32(0), jnp.asarray(False)
-    line, number = _next_line(task.first_line, none, no, model, origin, setting)
+    rounding = Rounding.at(origin, model.roots, setting)
+    is_idle = find_idle(origin, model.roots, rounding, setting) & model.is_doubtful
+    line, number = _next_line(task.first_line, none, no, is_idle, model, origin.x, setting)
     has_work = jnp.where(task.is_probe, line != 0, task.step.target != origin.x)
     return Search(
         is_probe=task.is_probe,
         line=jnp.where(task.is_probe, line, task.step.move),
+        is_idle=is_idle,
         number=number,
         profile=Profile.begin(zero),
         has_risen=no,
@@ -103,15 +107,20 @@ def _begin(model: Any, origin: Evaluation, task: Task, setting: Setting) -> Sear
 
 
 def _next_line(
-    line: Array, number: Array, has_risen: Array, model: Any, origin: Evaluation, setting: Setting
+    line: Array,
+    number: Array,
+    has_risen: Array,
+    is_idle: Array,
+    model: Any,
+    x: Array,
+    setting: Setting,
 ) -> tuple[Array, Array]:
     """`line`, or if that is zero the model's next, pointing away from the start.
 
     A length of 1 along it leads back to the start, or else changes a variable by its own size.
     First each idle variable is varied alone: a peak that is off the data shows only by its width.
     """
-    reach, travelled = setting.reach(origin.x), origin.x - setting.start
-    is_idle = find_idle(origin, model.roots, setting) & model.is_doubtful
+    reach, travelled = setting.reach(x), x - setting.start
     ranks, count = jnp.cumsum(is_idle) - 1, jnp.minimum(jnp.sum(is_idle), _MOST_IDLE)
     last = count + jnp.where(has_risen, _MOST_LINES, _MIXED_LINES)
     is_missing = lambda carry: jnp.all(carry[0] == 0) & (carry[1] < last)
@@ -197,12 +206,15 @@ def _advance(
     is_done, is_own = is_profile & finding.is_done, is_profile & (state.number > 0)
     has_risen = state.has_risen | (is_own & finding.has_risen)
     line = jnp.where(is_done, 0, state.line)
-    line, number = _next_line(line, state.number, has_risen, model, origin, setting)
+    line, number = _next_line(
+        line, state.number, has_risen, state.is_idle, model, origin.x, setting
+    )
     is_plateau = is_profile & finding.is_plateau
     goes_on = (extrapolates | backtracks) & (state.trials < _MOST_TRIALS)
     return Search(
         is_probe=is_probe,
         line=jnp.where(is_done, line, state.line),
+        is_idle=state.is_idle,
         number=number,
         profile=select(is_done, Profile.begin(length), followed),
         has_risen=has_risen,

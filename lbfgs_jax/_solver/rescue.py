@@ -117,7 +117,7 @@ def _assess(
     is_settled = jnp.where(is_steady, stagnates, is_blind) & ~step.is_venturing
     # Beside the floor of a flat valley that bends, the curvature along it is not yet zero.
     is_settled |= is_negligible(here, step, rounding, is_level & model.is_definite, setting)
-    is_moot = _is_moot(here, model, step, setting)
+    is_moot = _is_moot(here, model, step, rounding, setting)
     # Only a whole step shows whether the Hessian holds over it.
     is_stuck = state.has_failed & (decrement >= state.futile / 2) & is_moot
     is_settled = (
@@ -131,13 +131,14 @@ def _assess(
     return is_settled, is_probe, line, noise
 
 
-def _is_moot(point: Evaluation, model: Any, step: NewtonStep, setting: Setting) -> Array:
+def _is_moot(
+    point: Evaluation, model: Any, step: NewtonStep, rounding: Rounding, setting: Setting
+) -> Array:
     """Whether rounding may explain that a step has failed: that of the value, or of x.
 
     Unless the Hessian is singular, more than the usual noise excuses only a short step. Over a
     longer one that Hessian may not hold, as in a valley that bends.
     """
-    rounding = Rounding.at(point, model.roots, setting)
     is_short = max_abs(step.move / setting.reach(point.x)) <= setting.precision ** (1 / 3)
     is_singular = ~model.is_definite & (model.concavity <= 0)
     noise = jnp.where(is_short | is_singular, rounding.most, rounding.usual)
@@ -226,12 +227,12 @@ def _conclude(
     goes_out = max_abs((here.x + step.move) / first) > (1 + _LONG) * jnp.maximum(growth, 1)
     goes_out &= model.is_definite  # along a flat direction a step may be any length
     is_lost |= has_ended & model.is_doubtful & ~found.is_enclosed & ((growth > farthest) | goes_out)
-    is_idle = find_idle(here, model.roots, setting)
+    is_idle = find_idle(here, model.roots, rounding, setting)
     is_lost |= has_ended & jnp.any(is_idle & (setting.eps * abs(point.x) > first))
     is_lost |= ~jnp.isfinite(jnp.sum(point.x * point.x) + point.value * _CLEAR)
     is_outward = has_ended & (max_abs(step.move / reach) > _FAIR) & (growth >= 1)
     is_lost |= has_underflowed(here, rounding) & (is_outward | (growth > _RUNAWAY))
-    is_moot = _is_moot(here, model, step, setting) & step.is_sound
+    is_moot = _is_moot(here, model, step, rounding, setting) & step.is_sound
     is_hopeless = (gives_up & ~is_moot) | (idle > _MOST_IDLE)
     is_met = jnp.asarray(is_feasible(point, setting))
     is_hopeless |= has_ended & (~is_met | (model.is_doubtful & _is_short(here, rounding, setting)))
