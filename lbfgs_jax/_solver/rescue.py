@@ -45,6 +45,7 @@ class Rescue(NamedTuple):
     noise: Array  # in the values, as measured
     futile: Array  # the decrement of the last step that led nowhere
     slide: Array  # the last fall that led outward without a curvature to trust, or 0
+    has_bent: Array  # the Hessian has changed since the first of those
     suspect: Array  # the last step on which values and gradients were at odds, or zero
     decrement: Array  # of the last step, if it was taken whole; or else -1
     record: Array  # the least decrement since the value last fell
@@ -65,6 +66,7 @@ def begin(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> Rescue:
         noise=zero,
         futile=zero,
         slide=zero,
+        has_bent=no,
         suspect=0 * here.x,
         decrement=zero - 1,
         record=zero + jnp.inf,
@@ -162,6 +164,17 @@ def _is_short(point: Evaluation, rounding: Rounding, setting: Setting) -> Any:
     return is_modest & (dot(slopes, step) > rounding.usual)
 
 
+def _is_denied(iterate: Iterate, model: Any, rounding: Rounding, setting: Setting) -> Any:
+    """Whether values had to show a negative curvature. If they have not, the Hessian is wrong."""
+    if iterate.multipliers is not None:  # a constraint without a multiplier may be in its way
+        return False
+    here, reach = iterate.here, setting.reach(iterate.here.x)
+    ends = here.x + FIRST * jnp.stack([-reach, reach])
+    is_clear = jnp.all(setting.region.clip(ends) == ends, axis=0)
+    is_clear |= jnp.abs(here.grad) * reach > rounding.most  # and so is held
+    return jnp.all(is_clear) & (model.concavity * FIRST**2 > rounding.most)
+
+
 def _find_least_decrement(iterate: Iterate, roots: Array, setting: Setting) -> Array:
     """The best that a step in one variable promises. A Newton step promises no less."""
     here, region = iterate.here, setting.region
@@ -169,7 +182,7 @@ def _find_least_decrement(iterate: Iterate, roots: Array, setting: Setting) -> A
     slopes = lagrangian_gradient(here.grad, tangents, iterate.multipliers)
     slopes = jnp.where(abs(slopes) > setting.precision**0.5 * abs(here.grad), slopes, 0)
     move = -safe_divide(slopes, jnp.maximum(roots**2, abs(slopes) / setting.reach(here.x)))
-    return jnp.max(slopes * (here.x - region.clip(here.x + move)))
+    return jnp.max(jnp.where(roots > 0, slopes * (here.x - region.clip(here.x + move)), 0))
 
 
 @jax.jit
@@ -217,7 +230,8 @@ def _conclude(
         moves & (is_probe | step.is_venturing) & (growth > (1 + _LONG) * max_abs(here.x / first))
     )
     # A valley that bends and is too narrow for the Hessian may only seem to be closed.
-    is_open = ~found.is_enclosed | ~model.is_definite
+    has_bent = state.has_bent | ((state.slide > 0) & ~(model.change <= _LONG))
+    is_open = ~found.is_enclosed | (has_bent & ~model.is_definite)
     has_slid = (state.slide > 0) & (state.slide < _CLEAR * rounding.usual) & is_open
     has_ended = is_probe & ~moves & ~found.goes_on
     is_lost = has_ended & (found.is_plateau | (has_slid & model.is_doubtful & (growth > _RUNAWAY)))
@@ -236,8 +250,7 @@ def _conclude(
     is_hopeless = (gives_up & ~is_moot) | (idle > _MOST_IDLE)
     is_met = jnp.asarray(is_feasible(point, setting))
     is_hopeless |= has_ended & (~is_met | (model.is_doubtful & _is_short(here, rounding, setting)))
-    # The values have denied a plain negative curvature, so the Hessian is wrong.
-    is_hopeless |= has_ended & (model.concavity * FIRST**2 > rounding.most)
+    is_hopeless |= has_ended & _is_denied(old, model, rounding, setting)
     # A variable that is thrown onto a plateau can swamp the basis, or make it overflow.
     least = _find_least_decrement(new, model.roots, setting)
     is_swamped = (least > rounding.most + _CLEAR * decrement) | ~jnp.all(jnp.isfinite(step.move))
@@ -273,6 +286,7 @@ def _conclude(
         noise=jnp.where(is_forgotten, 0, found.noise),
         futile=jnp.where(gives_up, decrement, jnp.where(is_forgotten, 0, state.futile)),
         slide=jnp.where(slides, fall, state.slide),
+        has_bent=has_bent,
         suspect=jnp.where(found.is_suspect, step.move, jnp.where(is_probe, 0, state.suspect)),
         decrement=jnp.where(is_whole, decrement, -1),
         record=jnp.where(has_fallen, jnp.inf, jnp.minimum(state.record, decrement)),

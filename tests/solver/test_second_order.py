@@ -48,9 +48,9 @@ def inputs(dtype):
     return np.array([case[1] for case in CASES.values()], dtype), np.arange(len(CASES))
 
 
-def check(successes, values, dtype):
+def check(successes, values, dtype, may_fail=None):
     for (name, (*_, least)), success, value in zip(CASES.items(), successes, values):
-        assert success == (least is not None), name
+        assert success == (least is not None) or name == may_fail, name
         if success:
             assert value == pytest.approx(least, abs=1e-5 if dtype == "float32" else 1e-10), name
 
