@@ -226,9 +226,11 @@ def _conclude(
     if setting.region.has_bounds:  # between two of which no variable can run away
         first = jnp.where(upper - lower < jnp.inf, jnp.maximum(first, upper - lower), first)
     growth = max_abs(point.x / first)
-    slides = (
-        moves & (is_probe | step.is_venturing) & (growth > (1 + _LONG) * max_abs(here.x / first))
-    )
+    further, aim = (1 + _LONG) * max_abs(here.x / first), max_abs((here.x + step.move) / first)
+    slides = moves & (is_probe | step.is_venturing) & (growth > further)
+    # So it may before the rescue begins, where the valley bends too much for a step to follow it.
+    is_tempted = old.is_dense & step.is_venturing & (aim > further) & (state.slide == 0)
+    slide = jnp.where(slides, fall, jnp.where(is_tempted, rounding.least, state.slide))
     # A valley that bends and is too narrow for the Hessian may only seem to be closed.
     has_bent = state.has_bent | ((state.slide > 0) & ~(model.change <= _LONG))
     is_open = ~found.is_enclosed | (has_bent & ~model.is_definite)
@@ -238,7 +240,7 @@ def _conclude(
     # So far out, the rounding of x hides a slope, and makes a tail look like an edge.
     farthest = jnp.where(found.has_risen, max(setting.precision**-0.5, 1e5), setting.eps**-1.25)
     # Nearer, the slopes still show a tail that the values do not: the step leads far outward.
-    goes_out = max_abs((here.x + step.move) / first) > (1 + _LONG) * jnp.maximum(growth, 1)
+    goes_out = aim > (1 + _LONG) * jnp.maximum(growth, 1)
     goes_out &= model.is_definite  # along a flat direction a step may be any length
     is_lost |= has_ended & model.is_doubtful & ~found.is_enclosed & ((growth > farthest) | goes_out)
     is_idle = find_idle(here, model.roots, rounding, setting)
@@ -285,7 +287,7 @@ def _conclude(
         radius=jnp.where(is_cut, 2 * taken, radius),
         noise=jnp.where(is_forgotten, 0, found.noise),
         futile=jnp.where(gives_up, decrement, jnp.where(is_forgotten, 0, state.futile)),
-        slide=jnp.where(slides, fall, state.slide),
+        slide=slide,
         has_bent=has_bent,
         suspect=jnp.where(found.is_suspect, step.move, jnp.where(is_probe, 0, state.suspect)),
         decrement=jnp.where(is_whole, decrement, -1),

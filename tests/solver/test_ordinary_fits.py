@@ -126,3 +126,12 @@ def test_the_precision_limit_names_no_tolerance():
     result = lj.minimize(lambda x: 1e9 * (x * x - 2) ** 2, np.float32(1))
     assert result.success and result.status == Status.PRECISION_LIMIT
     assert "float64" in result.message and "gtol" not in result.message
+
+
+def test_a_decay_has_no_best_fit_to_data_that_bend_the_other_way():
+    """Its height runs away as its rate goes to zero, in a valley that bends and narrows."""
+    t, rng = np.linspace(0, 1, 30, dtype="float32"), np.random.default_rng(0)
+    y = np.float32(1 + 2 * t + 0.01 * t * t + 1e-3 * rng.normal(size=(200, 30)))
+    x0 = np.float32([-1, 1, 1] * rng.uniform(0.5, 2, (200, 3)))
+    fits = lj.least_squares_batch(lambda p, y: p[0] * jnp.exp(-p[1] * t) + p[2] - y, x0, y)
+    assert (fits.status[fits.x[:, 1] > 0] == lj.Status.DIVERGED).all() and fits.x[0, 1] > 0
