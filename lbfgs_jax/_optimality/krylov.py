@@ -92,7 +92,7 @@ class Krylov(NamedTuple):
         lengths = _first_scales(point, is_free, oracle.setting)
         scales, count = equilibrate(oracle.loop, hessian, lengths)
         scales = jnp.where(is_unseen(point.grad, scales), 0, scales)
-        model = _examine(oracle, hessian, point, scales, terms)
+        model = _examine(oracle, hessian, point.x, is_free, scales, terms)
         return model._replace(
             roots=safe_divide(1.0, scales),
             change=_drift(basis, hessian),
@@ -154,7 +154,7 @@ class PlainKrylov(Krylov):
         unit = jnp.where(typical > 0, jax.lax.rsqrt(typical), 1)
         # A scaling in which this takes longer is better replaced, by the rescue.
         brief = terms._replace(products=jnp.minimum(terms.products, _PLAIN_PER_VARIABLE * x.size))
-        model = _examine(oracle, hessian, point, unit * scales, brief)
+        model = _examine(oracle, hessian, point.x, is_free, unit * scales, brief)
         roots = safe_divide(jnp.sqrt(jnp.abs(image)), scales)
         is_definite = model.is_definite & ~jnp.any(is_unseen(point.grad, unit * scales))
         products = model.products + 1
@@ -188,17 +188,17 @@ def _most_iterations(target: Array, left: Any) -> Array:
 
 
 def _examine(
-    oracle: Oracle, hessian: Product, point: Evaluation, scales: Array, terms: Terms
+    oracle: Oracle, hessian: Product, x: Array, is_free: Array, scales: Array, terms: Terms
 ) -> Krylov:
     most, least = _most_iterations(scales, terms.products), RESOLVED * oracle.setting.precision
     goes_on = lambda state: (state.square > _MISSED**2) & (state.iterations < most)
     operator = _scaled(hessian, scales)
     found = conjugate_gradients(oracle.loop, operator, _random(scales), goes_on, least)
     is_definite = found.square <= _MISSED**2
-    extent = max_abs_or_nan(scales * found.direction / oracle.setting.reach(point.x))
+    extent = max_abs_or_nan(scales * found.direction / oracle.setting.reach(x))
     return Krylov(
         basis=Witness(jnp.where(is_definite, scales * found.solution, 0), scales),
-        is_free=_find_free(point, oracle.setting),
+        is_free=is_free,
         soft=jnp.where(is_definite, 0, scales * found.direction),
         concavity=jnp.where(found.is_stuck, -found.curvature / extent**2, 0),
         roots=scales,

@@ -28,7 +28,7 @@ _GROWTH = 3.0  # which lands on the minimiser of a quartic
 _BLIND = 16  # times the noise, below which a decrement is judged by the slopes
 _MOST_TRIALS = 40
 _MIXED_LINES, _MOST_LINES = 3, 10  # the later ones are single directions
-_MOST_IDLE = 8  # variables that are varied alone
+_MOST_ALONE = 8  # variables that are varied alone
 
 
 class Task(NamedTuple):
@@ -121,7 +121,7 @@ def _next_line(
     First each idle variable is varied alone: a peak that is off the data shows only by its width.
     """
     reach, travelled = setting.reach(x), x - setting.start
-    ranks, count = jnp.cumsum(is_idle) - 1, jnp.minimum(jnp.sum(is_idle), _MOST_IDLE)
+    ranks, count = jnp.cumsum(is_idle) - 1, jnp.minimum(jnp.sum(is_idle), _MOST_ALONE)
     last = count + jnp.where(has_risen, _MOST_LINES, _MIXED_LINES)
     is_missing = lambda carry: jnp.all(carry[0] == 0) & (carry[1] < last)
 
