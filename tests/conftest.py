@@ -5,6 +5,7 @@ import gc
 import importlib.metadata
 import os
 import pathlib
+import threading
 
 import jax
 import pytest
@@ -40,12 +41,12 @@ def pytest_configure(config):
     config.option.as_users |= has_accelerator and os.environ.get("JAX_PLATFORMS") != "cpu"
     if config.option.as_users:
         return
-    flags = "--xla_cpu_parallel_codegen_split_count=1"
+    flags = (
+        "--xla_cpu_parallel_codegen_split_count=1 --xla_disable_hlo_passes="
+        "while-loop-invariant-code-motion,simplify-while-loops,small-while-loop-hoisting"
+    )
     if jax.__version_info__ < (0, 11):
-        flags += (
-            " --xla_cpu_use_fusion_emitters=false --xla_disable_hlo_passes="
-            "while-loop-invariant-code-motion,simplify-while-loops,small-while-loop-hoisting"
-        )
+        flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ |= {"XLA_FLAGS": flags, "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     jax.config.update("jax_disable_most_optimizations", True)
 
@@ -57,6 +58,9 @@ def topic(node):
 def pytest_collection_modifyitems(config, items):
     items.sort(key=lambda item: [*LONGEST, topic(item)].index(topic(item)))
     for item in items:
+        is_cpu_only = item.get_closest_marker("cpu_only") or item.path.parent.name == "cpu"
+        if is_cpu_only and jax.default_backend() != "cpu":
+            item.add_marker(pytest.mark.skip("an accelerator has other forms"))
         if topic(item) in SLOW:
             item.add_marker("slow")
     if config.option.thorough:
@@ -115,7 +119,7 @@ def compilations():
 
     def listen(name, duration, **details):
         if name.endswith("backend_compile_duration"):
-            events.append(details)
+            events.append(details | {"thread": threading.current_thread()})
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events

@@ -1,5 +1,6 @@
 """Choosing how a batch runs, and letting `vmap` reach the pool."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -19,6 +20,9 @@ from lbfgs_jax._problem.snapshot import call_on_snapshot, is_eager
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.run import Plan, Problem, compiled
 from lbfgs_jax._tracing import is_debugging, is_traced
+
+# Under `grad`, JAX would make other programs than those that are compiled ahead, which costs time.
+_outside_transformations = getattr(jax.core, "eval_context", contextlib.nullcontext)
 
 
 def solve(job: Job, problem: Problem) -> Result:
@@ -49,7 +53,8 @@ def _run_now(job: Job, problem: Problem) -> Result:
     with platforms.running_on(device) as runner:
         is_plain &= bool(job.batch.shape) or runner is platforms.cpu
         if is_plain and len(committed) <= 1 and not job.split and not is_debugging():
-            return runner.run_eagerly(job, problem, device, device if committed else None)
+            with _outside_transformations():
+                return runner.run_eagerly(job, problem, device, device if committed else None)
         stage = functools.partial(_as_one_program, job, runner)
         run = lambda problem: job.through_stages(stage, problem, any_running)
         # A `vmap` hands over NumPy arrays that the call itself saw only as tracers.

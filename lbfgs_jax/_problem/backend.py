@@ -48,6 +48,21 @@ def beside(array: Any, tree: Any, backend: Any) -> Any:
     return tree if isinstance(backend, Mesh) else place(tree, backend)
 
 
+def describe(leaf: Any) -> jax.ShapeDtypeStruct:
+    """What a program depends on: the shape, the dtype, and any device that it is committed to."""
+    kind, place = jax.typeof(leaf), leaf.sharding if getattr(leaf, "committed", False) else None
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type, sharding=place)
+
+
+def like_outputs(shapes: Any, inputs: Any) -> Any:
+    """Outputs are committed to a device if an input is. Either may be described."""
+    leaves = (
+        a if isinstance(a, jax.ShapeDtypeStruct) else describe(a) for a in jax.tree.leaves(inputs)
+    )
+    place = next((leaf.sharding for leaf in leaves if leaf.sharding is not None), None)
+    return jax.tree.map(lambda one: one.update(sharding=place), shapes)
+
+
 def pin(number: Any, backend: Any) -> Any:
     """An integer that ties a program to the device. Under `jit`, `place` alone is ignored."""
     if backend is None or isinstance(backend, Mesh) or is_eager(()):

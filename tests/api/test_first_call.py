@@ -12,6 +12,7 @@ import scipy.optimize
 
 import lbfgs_jax as lj
 from benchmarks import first_jobs
+from lbfgs_jax._linalg.platform import assuming
 from lbfgs_jax._problem.jaxprs import cpu_equations
 
 # Operations and copies of the objective, with every call inlined. These include the rescue.
@@ -42,6 +43,18 @@ def test_size_of_the_program(name):
     assert 0 < names.count("asinh") <= CEILINGS[name][1]
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("is_cpu", [True, False])
+def test_a_derivative_outside_jit_shares_the_programs_of_the_solve(is_cpu, compilations):
+    solve = lambda curves: lj.least_squares_batch(decay, np.ones(2), curves, in_axes=(None, 0))
+    with assuming(is_cpu=is_cpu):
+        solve(CURVES)
+        compilations.clear()
+        jax.grad(lambda curves: solve(curves).fun[0])(CURVES)
+    assert sum(event["fun_name"] == "jit(solve)" for event in compilations) <= 2  # its two passes
+
+
+@pytest.mark.cpu_only
 @pytest.mark.parametrize("is_fit", [True, False])
 def test_a_small_change_compiles_little(is_fit, compilations):
     fun = decay if is_fit else lambda p, curve: jnp.sum(decay(p, curve) ** 2) / 2

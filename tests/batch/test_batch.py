@@ -137,6 +137,7 @@ def test_lapack_in_every_thread_does_not_hang():
     subprocess.run([sys.executable, "-c", FACTORISING], check=True, timeout=600)
 
 
+@pytest.mark.cpu_only
 def test_interrupt_abandons_the_queue(monkeypatch):
     take, taken = chunks._Queue.take, []
     # A background job starts with SIGINT ignored.

@@ -22,6 +22,7 @@ def draw(seed):
     return rng, hessian, swept
 
 
+@pytest.mark.cpu_only
 @pytest.mark.parametrize("seed", range(20))
 def test_the_step_minimises_the_model_in_the_box(seed):
     rng, hessian, swept = draw(seed)

@@ -17,12 +17,13 @@ from jax import Array, lax
 from lbfgs_jax._batch.accelerator import sizing
 from lbfgs_jax._batch.accelerator.rounds import Rounds
 from lbfgs_jax._batch.footprint import count_bytes
-from lbfgs_jax._batch.job import Job, Stage
+from lbfgs_jax._batch.job import Job, Stage, any_running
 from lbfgs_jax._batch.pool import Pool
 from lbfgs_jax._batch.rows import map_rows
-from lbfgs_jax._problem.backend import find_devices
+from lbfgs_jax._batch.threads import Worker
+from lbfgs_jax._problem.backend import describe, find_devices, like_outputs
 from lbfgs_jax._problem.snapshot import allocate, has_view
-from lbfgs_jax._result import Result, Status
+from lbfgs_jax._result import Result
 from lbfgs_jax._solver.iterate import Iterate
 from lbfgs_jax._solver.run import Plan, Problem, compiled
 from lbfgs_jax._tracing import with_standard_promotion
@@ -68,17 +69,41 @@ def _cut(rows: Any, first: int, size: int) -> Any:
 def _run_window(job: Job, problem: Problem, budget: int, count: int) -> Result:
     """The first `count` problems, all of whose arrays are on the device."""
     lanes = min(job.lanes or sizing.choose_lanes(job, problem, budget), job.batch.size)
-    span = np.array([0, count], np.int32)
+    silent, span = Job(job.plan, job.batch, lanes, verifies=job.verifies), np.int32([0, count])
+    leaves, structure = jax.tree.flatten((problem, span))
+    _compile_side_by_side(silent, structure, *map(describe, leaves))
 
     def run(stage: Stage, problem: Problem) -> Any:
         width = min(lanes, sizing.RESCUE_LANES) if stage is Plan.rescue else lanes
-        silent = Job(job.plan, job.batch, width).at(stage, problem.iterate)
+        own = dataclasses.replace(silent, lanes=width).at(stage, problem.iterate)
         if stage is Plan.descend:
-            return _descend(silent, problem, span, job.on_solved)
-        return compiled(map_rows, silent)(problem, span)
+            return _descend(own, problem, span, job.on_solved)
+        return compiled(map_rows, own)(problem, span)
 
-    is_unfinished = lambda iterates: bool(compiled(_any_running)(iterates.status))
-    return job.through_stages(run, problem, is_unfinished)
+    return job.through_stages(run, problem, any_running)
+
+
+@functools.lru_cache(maxsize=32)
+def _compile_side_by_side(job: Job, structure: Any, *leaves: Any) -> None:
+    """All but the rare stages, each while the next is traced. Their calls then find the code."""
+    (problem, span), workers = structure.unflatten(leaves), []
+
+    def start(jitted: Any, *inputs: Any) -> Any:
+        traced = jitted.trace(*inputs)
+        workers.append(Worker(traced.lower().compile))
+        return like_outputs(traced.out_info, inputs)
+
+    def run(stage: Stage, problem: Problem) -> Any:
+        own = job.at(stage, problem.iterate)
+        if stage is not Plan.descend:
+            return start(compiled(map_rows, own), problem, span)
+        pool = start(compiled(_open, own), problem, span)
+        start(_donating(_play, own), pool, problem, span, np.int32(1))
+        return start(compiled(_close, own), pool, problem, span)
+
+    job.through_stages(run, problem, lambda _: False)
+    for worker in workers:
+        worker.result()
 
 
 def _descend(silent: Job, problem: Problem, span: np.ndarray, on_solved: Any) -> Iterate:
@@ -98,10 +123,6 @@ def _descend(silent: Job, problem: Problem, span: np.ndarray, on_solved: Any) ->
 @functools.lru_cache(maxsize=32)
 def _donating(function: Any, job: Job) -> Any:
     return jax.jit(with_standard_promotion(function, job), donate_argnums=0)
-
-
-def _any_running(status: Array) -> Array:
-    return jnp.any(status == Status.RUNNING)
 
 
 def _open(job: Job, problem: Problem, span: Array) -> Pool:

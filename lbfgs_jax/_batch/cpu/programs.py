@@ -19,6 +19,7 @@ from lbfgs_jax._batch.cpu.kernel import cpu_compiler_options
 from lbfgs_jax._batch.cpu.loops import trace_one, trace_rows
 from lbfgs_jax._batch.job import Job, Stage, any_running
 from lbfgs_jax._batch.threads import Worker
+from lbfgs_jax._problem.backend import like_outputs
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.run import Plan, Problem, compiled
 from lbfgs_jax._tracing import with_standard_promotion
@@ -88,7 +89,7 @@ class Programs:
                 if last is first:
                     return shapes
                 workers.append(Worker(traced.lower().compile))
-                problem = problem._replace(iterate=_like_outputs(traced.out_info, problem))
+                problem = problem._replace(iterate=like_outputs(traced.out_info, problem))
             for worker in workers:
                 worker.result()
             self._compiled[stages[0]] = first, traced.out_info
@@ -127,9 +128,3 @@ def _jit(job: Job, is_one_kernel: bool, is_optimised: bool = True) -> Any:
 
 def _trace(job: Job, problem: Problem, span: Array) -> Any:
     return trace_rows(job, problem, span) if job.batch.shape else trace_one(job, problem)
-
-
-def _like_outputs(shapes: Any, inputs: Any) -> Any:
-    """Outputs are committed to a device if an input is, and that is part of a program's key."""
-    places = [leaf.sharding for leaf in jax.tree.leaves(inputs) if getattr(leaf, "committed", 0)]
-    return jax.tree.map(lambda one: one.update(sharding=next(iter(places), None)), shapes)

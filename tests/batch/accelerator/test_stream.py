@@ -2,6 +2,7 @@
 
 import _thread
 import signal
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ spread = lambda x, samples: jnp.mean((samples - x) ** 2)
 @pytest.fixture
 def calls(monkeypatch):
     """For each call of the pool's program: its problem, and the bytes that it works with."""
-    monkeypatch.setattr(sizing, "_ASSUMED_MEMORY", MEMORY)
+    monkeypatch.setattr(sizing, "find_budget", lambda device=None: int(sizing.SHARE * MEMORY))
     seen, donating = [], stream._donating
 
     def watched(*static):
@@ -32,6 +33,7 @@ def calls(monkeypatch):
             seen.append((problem, count_bytes(pool) + stats.temp_size_in_bytes))
             return donating(*static)(pool, problem, *rest)
 
+        play.trace = donating(*static).trace
         return play
 
     monkeypatch.setattr(stream, "_donating", watched)
@@ -57,7 +59,7 @@ def test_device_data_is_read_in_place_and_results_stay(calls, monkeypatch):
         )
         result = lj.minimize_batch(spread, jnp.zeros(len(samples)), samples)
     np.testing.assert_allclose(result.x, SAMPLES.mean(axis=1), atol=1e-8)
-    assert max(a.size for a in read if isinstance(a, jax.Array)) <= 2
+    assert max(a.size for a in read if isinstance(a, jax.Array)) <= len(samples)  # the statuses
     places = {problem.data[-1].unsafe_buffer_pointer() for problem, _ in calls}
     assert places == {samples.unsafe_buffer_pointer()}
     assert max(extra for _, extra in calls) - count_bytes(result) < MEMORY * sizing.SHARE
@@ -81,6 +83,15 @@ def test_batches_of_many_sizes_share_a_few_programs(place, compilations):
         if size in (1, 1025):
             compilations.clear()
         assert not compilations
+
+
+@pytest.mark.parametrize("backend", [None, "cpu"])
+def test_the_stages_compile_side_by_side_and_once(backend, compilations):
+    fun = lambda x, samples: jnp.mean((samples - x) ** 2) + len(str(backend))
+    result = lj.minimize_batch(fun, np.zeros(1024), SAMPLES[:1024, :5], backend=backend)
+    threads = [event["thread"] for event in compilations if event["fun_name"] == "jit(solve)"]
+    assert len(set(threads)) == len(threads) == 5 and threading.current_thread() not in threads
+    np.testing.assert_allclose(result.x, SAMPLES[:1024, :5].mean(axis=1), atol=1e-7)
 
 
 def test_without_a_cpu_backend_large_results_are_numpy(calls, monkeypatch):
