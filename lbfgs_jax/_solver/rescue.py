@@ -226,15 +226,15 @@ def _conclude(
     if setting.region.has_bounds:  # between two of which no variable can run away
         first = jnp.where(upper - lower < jnp.inf, jnp.maximum(first, upper - lower), first)
     growth = max_abs(point.x / first)
-    further, aim = (1 + _LONG) * max_abs(here.x / first), max_abs((here.x + step.move) / first)
-    slides = moves & (is_probe | step.is_venturing) & (growth > further)
-    # So it may before the rescue begins, where the valley bends too much for a step to follow it.
-    is_tempted = old.is_dense & step.is_venturing & (aim > further) & (state.slide == 0)
-    slide = jnp.where(slides, fall, jnp.where(is_tempted, rounding.least, state.slide))
+    before, aim = max_abs(here.x / first), max_abs((here.x + step.move) / first)
+    slides = moves & (is_probe | step.is_venturing) & (growth > (1 + _LONG) * before)
+    # A bend in the valley may cut such a step short, or leave it no more than rounding to gain.
+    slides |= old.is_dense & step.is_venturing & (aim > (1 + _FAIR) * before)
+    slide = jnp.where(slides, jnp.maximum(fall, rounding.least), state.slide)
     # A valley that bends and is too narrow for the Hessian may only seem to be closed.
     has_bent = state.has_bent | ((state.slide > 0) & ~(model.change <= _LONG))
     is_open = ~found.is_enclosed | (has_bent & ~model.is_definite)
-    has_slid = (state.slide > 0) & (state.slide < _CLEAR * rounding.usual) & is_open
+    has_slid = (slide > 0) & (slide < _CLEAR * rounding.usual) & is_open
     has_ended = is_probe & ~moves & ~found.goes_on
     is_lost = has_ended & (found.is_plateau | (has_slid & model.is_doubtful & (growth > _RUNAWAY)))
     # So far out, the rounding of x hides a slope, and makes a tail look like an edge.
