@@ -50,6 +50,7 @@ class DenseModel(NamedTuple):
     is_used: Array  # a step follows the row's slope
     doubts: Array  # why only values can show that nothing is lower along the row; or 0
     concavity: Array  # the most that a negative curvature promises, over the size of x
+    tilt: Array  # likewise, a slope without curvature
     lengths: Array  # of the variables, for the quadratic programme
     change: Array  # of the stiff curvatures, since the basis was made
     is_damped: Array  # the radius has shortened the step
@@ -194,6 +195,7 @@ def _conjugate(
         is_used=is_used,
         doubts=jnp.where(is_free | is_weak, doubts, 0),
         concavity=jnp.max(jnp.where(is_free & is_stiff, -signed / extents**2, 0)),
+        tilt=jnp.max(jnp.where(is_free & ~is_stiff, slopes / extents, 0)),
         lengths=lengths,
         change=change,
         is_damped=jnp.any(modelled > usable),

@@ -47,6 +47,7 @@ class Profile(Record):
     level: Array  # the longest at which the profile was level, or 0
     beyond: Array  # the shortest at which it was not, or infinity
     own_length: Array  # of the rise there; 0 if it has none
+    is_off_floor: Array  # the sample there
     floor: Array  # the least change on the level side
     is_last: Array  # the next sample is the one that tells an edge from a tail
     has_skipped: Array  # inward, to the next sample
@@ -65,6 +66,7 @@ class Finding(NamedTuple):
     has_risen: Array
     is_enclosed: Array  # it rises on both sides
     is_plateau: Array
+    is_cut_short: Array  # the floor of the valley was lost, so this side proves nothing further
 
 
 def advance(
@@ -94,6 +96,7 @@ def advance(
     own_length = jnp.maximum(safe_divide(sample.on_line - old.floor, old.side * sample.slope), 0)
     own_length = jnp.where(is_level, old.own_length, own_length)
     rises = (beyond < jnp.inf) & (~bends | is_gradual)
+    is_off_floor = jnp.where(is_level, old.is_off_floor > 0, ~sample.is_reached)
 
     # First the bracket is found, to a ratio of 4. Then a rise on one side only is bisected.
     is_wide, stride = beyond > 5 * level, jnp.where(bends, 4, _STRIDE)
@@ -127,6 +130,7 @@ def advance(
         level=level,
         beyond=beyond,
         own_length=own_length,
+        is_off_floor=is_off_floor,
         floor=floor,
         is_last=is_last,
         has_skipped=skips,
@@ -149,5 +153,6 @@ def advance(
         ends & rises,
         ends & rises & (old.other == _RISES),
         ends & is_tail & (old.other == _OPEN),
+        ends & (beyond <= 1) & (is_off_floor | ~rises),
     )
     return select(ends, turned, select(is_chance, again, same)), Finding(*finding)

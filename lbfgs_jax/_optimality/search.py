@@ -48,6 +48,8 @@ class Search(NamedTuple):
     profile: Profile
     has_risen: Array  # along any of the model's lines
     is_enclosed: Array  # likewise, on both sides
+    is_cut_short: Array  # likewise
+    measured: Array  # noise, the most that a sample has shown
     length: Array
     trials: Array
     # The lowest point so far, its change and its length; the origin if there is none.
@@ -91,6 +93,8 @@ def _begin(model: Any, origin: Evaluation, task: Task, setting: Setting) -> Sear
         profile=Profile.begin(zero),
         has_risen=no,
         is_enclosed=no,
+        is_cut_short=no,
+        measured=zero,
         length=zero + 1,
         trials=none,
         best=origin,
@@ -219,6 +223,8 @@ def _advance(
         profile=select(is_done, Profile.begin(length), followed),
         has_risen=has_risen,
         is_enclosed=state.is_enclosed | (is_own & finding.is_enclosed),
+        is_cut_short=state.is_cut_short | (is_own & finding.is_cut_short),
+        measured=jnp.maximum(state.measured, sample.measured),
         length=jnp.where(extrapolates, _GROWTH * length, shorter),
         trials=state.trials + ~is_profile,
         best=select(is_lower, point, state.best),

@@ -11,30 +11,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._constraints.linearised import lagrangian_gradient, linearise
-from lbfgs_jax._linalg.vectors import dot, max_abs, safe_divide
+from lbfgs_jax._linalg.vectors import max_abs
 from lbfgs_jax._optimality.dense import DenseModel
 from lbfgs_jax._optimality.krylov import Krylov, Witness
 from lbfgs_jax._optimality.model import MOST_CHANGE, NewtonStep, Terms
 from lbfgs_jax._optimality.oracle import Oracle, Setting
-from lbfgs_jax._optimality.profile import FIRST
 from lbfgs_jax._optimality.reduced_hessian import ConjugateBasis
-from lbfgs_jax._optimality.rounding import Rounding, find_idle, find_spacing, has_underflowed
+from lbfgs_jax._optimality.rounding import Rounding, find_spacing
 from lbfgs_jax._optimality.search import Search, Task, search
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._result import Status
+from lbfgs_jax._solver import verdict
 from lbfgs_jax._solver.certify import CONTRACTION, is_feasible, is_negligible
 from lbfgs_jax._solver.ending import first_that_holds
 from lbfgs_jax._solver.iterate import Iterate, find_optimality, success_status
 from lbfgs_jax._solver.tolerances import Tolerances
+from lbfgs_jax._solver.verdict import CLEAR, FAIR, Scene
 from lbfgs_jax._tracing import select
 
 _PATIENCE = 3  # iterations within the noise that bring no lower decrement
 _MOST_IDLE = 20  # iterations in a row that bring none, and no fair share of their promise
-_FAIR = 1e-3
-_CLEAR = 1e3  # times the noise, that is well clear of it
-_LONG = 1 / 16  # of x, for a step. Along the tail of x⁻ᵖ it is 1 / (p + 1).
-_RUNAWAY = 30  # times its start, that a variable of a failed run has grown
 
 
 class Rescue(NamedTuple):
@@ -44,8 +40,7 @@ class Rescue(NamedTuple):
     radius: Array  # of the next step, relative to the size of x
     noise: Array  # in the values, as measured
     futile: Array  # the decrement of the last step that led nowhere
-    slide: Array  # the last fall that led outward without a curvature to trust, or 0
-    has_bent: Array  # the Hessian has changed since the first of those
+    slide: Array  # see `follow_slide`
     suspect: Array  # the last step on which values and gradients were at odds, or zero
     decrement: Array  # of the last step, if it was taken whole; or else -1
     record: Array  # the least decrement since the value last fell
@@ -66,7 +61,6 @@ def begin(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> Rescue:
         noise=zero,
         futile=zero,
         slide=zero,
-        has_bent=no,
         suspect=0 * here.x,
         decrement=zero - 1,
         record=zero + jnp.inf,
@@ -113,9 +107,9 @@ def _assess(
     stagnates &= state.record < jnp.inf  # the value did not fall
     stagnates |= (state.decrement <= rounding.of_x) & (decrement <= rounding.of_x)
     is_blind = jnp.where(
-        state.idle < _PATIENCE, is_level & (_CLEAR**2 * decrement <= noise), decrement <= noise
+        state.idle < _PATIENCE, is_level & (CLEAR**2 * decrement <= noise), decrement <= noise
     )
-    is_blind &= (_CLEAR**2 * decrement > state.decrement) | (decrement <= rounding.of_x)
+    is_blind &= (CLEAR**2 * decrement > state.decrement) | (decrement <= rounding.of_x)
     is_settled = jnp.where(is_steady, stagnates, is_blind) & ~step.is_venturing
     # Beside the floor of a flat valley that bends, the curvature along it is not yet zero.
     is_settled |= is_negligible(here, step, rounding, is_level & model.is_definite, setting)
@@ -148,43 +142,6 @@ def _is_moot(
     return (step.decrement <= noise) | jnp.all(jnp.abs(step.move) <= spacings)
 
 
-def _is_short(point: Evaluation, rounding: Rounding, setting: Setting) -> Any:
-    """Whether a fit's Gauss-Newton step is a modest one, and still promises a gain.
-
-    The root of J'J resolves a valley that is too narrow for the Hessian, and bends too much for its
-    profile to be followed. At a minimiser where J is singular, that step is huge.
-    """
-    if point.root is None:
-        return False
-    slopes = safe_divide(point.grad, point.root.norms)
-    step = point.root.inverse.times(slopes)
-    move = -safe_divide(step, point.root.norms)
-    is_modest = max_abs(move / setting.reach(point.x)) < 1
-    is_modest &= jnp.all(setting.region.clip(point.x + move) == point.x + move)
-    return is_modest & (dot(slopes, step) > rounding.usual)
-
-
-def _is_denied(iterate: Iterate, model: Any, rounding: Rounding, setting: Setting) -> Any:
-    """Whether values had to show a negative curvature. If they have not, the Hessian is wrong."""
-    if iterate.multipliers is not None:  # a constraint without a multiplier may be in its way
-        return False
-    here, reach = iterate.here, setting.reach(iterate.here.x)
-    ends = here.x + FIRST * jnp.stack([-reach, reach])
-    is_clear = jnp.all(setting.region.clip(ends) == ends, axis=0)
-    is_clear |= jnp.abs(here.grad) * reach > rounding.most  # and so is held
-    return jnp.all(is_clear) & (model.concavity * FIRST**2 > rounding.most)
-
-
-def _find_least_decrement(iterate: Iterate, roots: Array, setting: Setting) -> Array:
-    """The best that a step in one variable promises. A Newton step promises no less."""
-    here, region = iterate.here, setting.region
-    tangents = linearise(region, here.x, here.constraints)
-    slopes = lagrangian_gradient(here.grad, tangents, iterate.multipliers)
-    slopes = jnp.where(abs(slopes) > setting.precision**0.5 * abs(here.grad), slopes, 0)
-    move = -safe_divide(slopes, jnp.maximum(roots**2, abs(slopes) / setting.reach(here.x)))
-    return jnp.max(jnp.where(roots > 0, slopes * (here.x - region.clip(here.x + move)), 0))
-
-
 @jax.jit
 def _conclude(
     state: Rescue,
@@ -210,53 +167,25 @@ def _conclude(
     is_whole = ~is_probe & ~step.is_damped & (is_void | (found.best_length >= 1))
     fails = ~is_probe & ~moves & ~is_void
     gives_up = fails & ~step.is_damped
-    has_fallen = fall > jnp.maximum(found.noise, jnp.where(is_probe, 0, _FAIR * decrement))
+    has_fallen = fall > jnp.maximum(found.noise, jnp.where(is_probe, 0, FAIR * decrement))
     has_progressed = has_fallen | (
-        (fall > _FAIR * decrement) & (_CLEAR**2 * decrement > found.noise) & ~is_probe
+        (fall > FAIR * decrement) & (CLEAR**2 * decrement > found.noise) & ~is_probe
     )
     has_progressed |= decrement < state.record / 2
     idle = jnp.where(has_progressed, 0, state.idle + 1)
     taken = max_abs((point.x - here.x) / reach)
-    is_cut = moves & ~is_probe & (found.best_length < 1) & (fall > _CLEAR * found.noise)
+    is_cut = moves & ~is_probe & (found.best_length < 1) & (fall > CLEAR * found.noise)
     radius = jnp.where(has_fallen, jnp.maximum(state.radius, 4 * taken), jnp.inf)
     is_forgotten = fall > jnp.maximum(found.noise, state.futile)
 
-    # A slope that ends at infinity sinks at last into the rounding, and only its history shows it.
-    first, (lower, upper) = setting.reach(setting.start), setting.region[:2]
-    if setting.region.has_bounds:  # between two of which no variable can run away
-        first = jnp.where(upper - lower < jnp.inf, jnp.maximum(first, upper - lower), first)
-    growth = max_abs(point.x / first)
-    before, aim = max_abs(here.x / first), max_abs((here.x + step.move) / first)
-    slides = moves & (is_probe | step.is_venturing) & (growth > (1 + _LONG) * before)
-    # A bend in the valley may cut such a step short, or leave it no more than rounding to gain.
-    slides |= old.is_dense & step.is_venturing & (aim > (1 + _FAIR) * before)
-    slide = jnp.where(slides, jnp.maximum(fall, rounding.least), state.slide)
-    # A valley that bends and is too narrow for the Hessian may only seem to be closed.
-    has_bent = state.has_bent | ((state.slide > 0) & ~(model.change <= _LONG))
-    is_open = ~found.is_enclosed | (has_bent & ~model.is_definite)
-    has_slid = (slide > 0) & (slide < _CLEAR * rounding.usual) & is_open
-    has_ended = is_probe & ~moves & ~found.goes_on
-    is_lost = has_ended & (found.is_plateau | (has_slid & model.is_doubtful & (growth > _RUNAWAY)))
-    # So far out, the rounding of x hides a slope, and makes a tail look like an edge.
-    farthest = jnp.where(found.has_risen, max(setting.precision**-0.5, 1e5), setting.eps**-1.25)
-    # Nearer, the slopes still show a tail that the values do not: the step leads far outward.
-    goes_out = aim > (1 + _LONG) * jnp.maximum(growth, 1)
-    goes_out &= model.is_definite  # along a flat direction a step may be any length
-    is_lost |= has_ended & model.is_doubtful & ~found.is_enclosed & ((growth > farthest) | goes_out)
-    is_idle = find_idle(here, model.roots, rounding, setting)
-    is_lost |= has_ended & jnp.any(is_idle & (setting.eps * abs(point.x) > first))
-    is_lost |= ~jnp.isfinite(jnp.sum(point.x * point.x) + point.value * _CLEAR)
-    is_outward = has_ended & (max_abs(step.move / reach) > _FAIR) & (growth >= 1)
-    is_lost |= has_underflowed(here, rounding) & (is_outward | (growth > _RUNAWAY))
+    has_ended, is_met = is_probe & ~moves & ~found.goes_on, jnp.asarray(is_feasible(point, setting))
+    growths = verdict.find_growths([here.x, point.x, here.x + step.move], setting)
+    scene = Scene(old, new, model, step, found, rounding, setting, growths)
+    slide = verdict.follow_slide(scene, state.slide)
+    is_lost = verdict.runs_away(scene, slide, has_ended)
     is_moot = _is_moot(here, model, step, rounding, setting) & step.is_sound
     is_hopeless = (gives_up & ~is_moot) | (idle > _MOST_IDLE)
-    is_met = jnp.asarray(is_feasible(point, setting))
-    is_hopeless |= has_ended & (~is_met | (model.is_doubtful & _is_short(here, rounding, setting)))
-    is_hopeless |= has_ended & _is_denied(old, model, rounding, setting)
-    # A variable that is thrown onto a plateau can swamp the basis, or make it overflow.
-    least = _find_least_decrement(new, model.roots, setting)
-    is_swamped = (least > rounding.most + _CLEAR * decrement) | ~jnp.all(jnp.isfinite(step.move))
-    is_hopeless |= has_ended & is_swamped
+    is_hopeless |= has_ended & (~is_met | verdict.is_unproven(scene))
     magnitude = jnp.maximum(jnp.maximum(jnp.abs(here.value), jnp.abs(point.value)), 1)
     longest, is_step = max_abs(point.x - here.x), moves & is_whole & is_met
     is_step |= has_ended & ~tolerances.verifies  # the last step was too small to take
@@ -266,7 +195,7 @@ def _conclude(
             Status.CONVERGED,
         ),
         ((found.goes_on & ~moves) | (moves & ~can_move), new.spent_status(tolerances)),
-        (is_lost | (is_hopeless & (growth > _RUNAWAY)), Status.DIVERGED),
+        (is_lost | (is_hopeless & (growths[1] > verdict.RUNAWAY)), Status.DIVERGED),
         (is_hopeless & found.is_walled, Status.NONFINITE),
         (is_hopeless & ~is_met, Status.INFEASIBLE),
         (is_hopeless, Status.SEARCH_FAILED),
@@ -288,7 +217,6 @@ def _conclude(
         noise=jnp.where(is_forgotten, 0, found.noise),
         futile=jnp.where(gives_up, decrement, jnp.where(is_forgotten, 0, state.futile)),
         slide=slide,
-        has_bent=has_bent,
         suspect=jnp.where(found.is_suspect, step.move, jnp.where(is_probe, 0, state.suspect)),
         decrement=jnp.where(is_whole, decrement, -1),
         record=jnp.where(has_fallen, jnp.inf, jnp.minimum(state.record, decrement)),

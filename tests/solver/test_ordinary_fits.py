@@ -135,3 +135,32 @@ def test_a_decay_has_no_best_fit_to_data_that_bend_the_other_way():
     x0 = np.float32([-1, 1, 1] * rng.uniform(0.5, 2, (200, 3)))
     fits = lj.least_squares_batch(lambda p, y: p[0] * jnp.exp(-p[1] * t) + p[2] - y, x0, y)
     assert (fits.status[fits.x[:, 1] > 0] == lj.Status.DIVERGED).all() and fits.x[0, 1] > 0
+
+
+# Models that match these data only in the limit, with a usual start. In turn: a slope shows only
+# where no line can follow the valley, only in the Jacobian, near the start, and under noise.
+LIMITS = {
+    "peak": (lambda p, t: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)), -1, 0, [1, 0.1, 1]),
+    "sigmoid": (lambda p, t: p[0] / (1 + jnp.exp(-p[1] * (t - p[2]))), 2, 0, [5, 2, 1]),
+    "two decays": (
+        lambda p, t: p[0] * jnp.exp(-p[1] * t) - p[2] * jnp.exp(-p[3] * t),
+        -3,
+        1,
+        [1, 1.5, 1, 7],
+    ),
+    "power": (lambda p, t: p[0] * (1 + t / p[1]) ** -p[2], -2, 0, [1, 1, 2]),
+}
+
+
+@pytest.mark.parametrize("name", LIMITS)
+def test_a_fit_that_is_exact_only_at_infinity_is_no_success(name):
+    (model, rate, power, start), rng = LIMITS[name], np.random.default_rng(0)
+    t = np.linspace(0, 1, 30, dtype="float32")
+    x0 = np.float32(start * rng.uniform(0.5, 2, (40, len(start))))
+    y = np.float32((8 * t) ** power * np.exp(rate * t) * rng.uniform(0.5, 2, (40, 1)))
+    if name in ("peak", "sigmoid"):
+        fits = lj.least_squares_batch(lambda p, y: model(p, t) - y, x0, y)
+    else:
+        fits = lj.minimize_batch(lambda p, y: jnp.sum((model(p, t) - y) ** 2) / 2, x0, y)
+    assert not fits.success.any() and np.mean(fits.status == Status.DIVERGED) > 0.4
+    assert np.median(fits.fun / np.sum(y * y, axis=1)) < 1e-5  # it went down the right valley

@@ -69,7 +69,8 @@ def _cut(rows: Any, first: int, size: int) -> Any:
 def _run_window(job: Job, problem: Problem, budget: int, count: int) -> Result:
     """The first `count` problems, all of whose arrays are on the device."""
     lanes = min(job.lanes or sizing.choose_lanes(job, problem, budget), job.batch.size)
-    silent, span = Job(job.plan, job.batch, lanes, verifies=job.verifies), np.int32([0, count])
+    silent = Job(job.plan, job.batch, lanes, verifies=job.verifies)
+    span = np.array([0, count], np.int32)
     leaves, structure = jax.tree.flatten((problem, span))
     _compile_side_by_side(silent, structure, *map(describe, leaves))
 

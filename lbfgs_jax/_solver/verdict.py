@@ -1,0 +1,144 @@
+"""Why a rescue that finds no lower point may still not be at a minimiser.
+
+Values show a slope only while it outweighs their rounding, and only as far as a line can follow the
+valley. Beyond that the evidence is in the gradient, and in the way that the run has come.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lbfgs_jax._constraints.linearised import lagrangian_gradient, linearise
+from lbfgs_jax._linalg.vectors import dot, max_abs, safe_divide
+from lbfgs_jax._optimality.dense import DenseModel
+from lbfgs_jax._optimality.model import NewtonStep
+from lbfgs_jax._optimality.oracle import Setting
+from lbfgs_jax._optimality.profile import FIRST
+from lbfgs_jax._optimality.rounding import Rounding, find_idle, has_underflowed
+from lbfgs_jax._optimality.search import Search
+from lbfgs_jax._problem.evaluation import Evaluation
+from lbfgs_jax._solver.iterate import Iterate
+
+FAIR = 1e-3  # share of a promised fall, or of x
+CLEAR = 1e3  # times the noise, that is well clear of it
+RUNAWAY = 30  # times its start, that a variable of a failed run has grown
+_LONG = 1 / 16  # of x, for a step. Along the tail of x⁻ᵖ it is 1 / (p + 1).
+_TILTED = 4  # times the noise, that a slope may promise by chance
+
+
+class Scene(NamedTuple):
+    """One iteration of the rescue."""
+
+    old: Iterate
+    new: Iterate
+    model: Any
+    step: NewtonStep
+    found: Search
+    rounding: Rounding
+    setting: Setting
+    growths: list[Array]  # before the step, after it, and where it aims
+
+
+def _find_first_sizes(setting: Setting) -> Array:
+    first, (lower, upper) = setting.reach(setting.start), setting.region[:2]
+    if setting.region.has_bounds:  # between two of which no variable can run away
+        first = jnp.where(upper - lower < jnp.inf, jnp.maximum(first, upper - lower), first)
+    return first
+
+
+def find_growths(points: list[Array], setting: Setting) -> list[Array]:
+    """At each, the most times that a variable exceeds its size at the start."""
+    first = _find_first_sizes(setting)
+    return [max_abs(x / first) for x in points]
+
+
+def follow_slide(scene: Scene, slide: Array) -> Array:
+    """The fall of the last step that led outward without a curvature to trust, or 0."""
+    old, _, _, step, found, rounding, _, (before, growth, aim) = scene
+    is_long = (found.best_length != 0) & (growth > (1 + _LONG) * before)
+    slides = is_long & (found.is_probe | step.is_venturing)
+    # A bend in the valley may cut such a step short, or leave it no more than rounding to gain.
+    slides |= old.is_dense & step.is_venturing & (aim > (1 + FAIR) * before)
+    return jnp.where(slides, jnp.maximum(-found.best_change, rounding.least), slide)
+
+
+def runs_away(scene: Scene, slide: Array, has_ended: Array) -> Array:
+    """Towards infinity, or onto a plateau."""
+    old, new, model, step, found, rounding, setting, (_, growth, aim) = scene
+    here, point = old.here, new.here
+    # A slope that ends at infinity sinks at last into the rounding, and only its history shows it.
+    has_slid = (slide > 0) & (slide < CLEAR * rounding.usual) & (growth > RUNAWAY)
+    is_lost = has_slid & model.is_doubtful & (~found.is_enclosed | found.is_cut_short)
+    # So far out, the rounding of x hides a slope, and makes a tail look like an edge.
+    farthest = jnp.where(found.has_risen, max(setting.precision**-0.5, 1e5), setting.eps**-1.25)
+    # Nearer, the slopes still show a tail that the values do not: the step leads far outward.
+    goes_out = aim > (1 + _LONG) * jnp.maximum(growth, 1)
+    goes_out &= model.is_definite  # along a flat direction a step may be any length
+    is_lost |= model.is_doubtful & ~found.is_enclosed & ((growth > farthest) | goes_out)
+    is_idle = find_idle(here, model.roots, rounding, setting)
+    is_lost |= jnp.any(is_idle & (setting.eps * abs(point.x) > _find_first_sizes(setting)))
+    is_outward = has_ended & (max_abs(step.move / setting.reach(here.x)) > FAIR) & (growth >= 1)
+    underflows = has_underflowed(here, rounding) & (is_outward | (growth > RUNAWAY))
+    overflows = ~jnp.isfinite(jnp.sum(point.x * point.x) + point.value * CLEAR)
+    return (has_ended & (is_lost | found.is_plateau)) | underflows | overflows
+
+
+def is_unproven(scene: Scene) -> Array:
+    """Whether the derivatives promise a fall that the values could neither show nor refute."""
+    old, new, model, step, found, rounding, setting, (_, growth, _) = scene
+    # A variable that is thrown onto a plateau can swamp the basis, or make it overflow.
+    least = _find_least_decrement(new, model.roots, setting)
+    is_swamped = least > rounding.most + CLEAR * step.decrement
+    is_swamped |= ~jnp.all(jnp.isfinite(step.move))
+    is_short = model.is_doubtful & _is_short(old.here, rounding, setting)
+    is_tilted = old.is_dense and _is_tilted(model, found, rounding, growth)
+    return is_swamped | is_short | is_tilted | _is_denied(old, model, rounding, setting)
+
+
+def _is_short(point: Evaluation, rounding: Rounding, setting: Setting) -> Any:
+    """Whether a fit's Gauss-Newton step is a modest one, and still promises a gain.
+
+    The root of J'J resolves a valley that is too narrow for the Hessian, and bends too much for its
+    profile to be followed. At a minimiser where J is singular, that step is huge.
+    """
+    if point.root is None:
+        return False
+    slopes = safe_divide(point.grad, point.root.norms)
+    step = point.root.inverse.times(slopes)
+    move = -safe_divide(step, point.root.norms)
+    is_modest = max_abs(move / setting.reach(point.x)) < RUNAWAY
+    is_modest &= jnp.all(setting.region.clip(point.x + move) == point.x + move)
+    return is_modest & (dot(slopes, step) > rounding.usual)
+
+
+def _is_denied(iterate: Iterate, model: Any, rounding: Rounding, setting: Setting) -> Any:
+    """Whether values had to show a negative curvature. If they have not, the Hessian is wrong."""
+    if iterate.multipliers is not None:  # a constraint without a multiplier may be in its way
+        return False
+    here, reach = iterate.here, setting.reach(iterate.here.x)
+    ends = here.x + FIRST * jnp.stack([-reach, reach])
+    is_clear = jnp.all(setting.region.clip(ends) == ends, axis=0)
+    is_clear |= jnp.abs(here.grad) * reach > rounding.most  # and so is held
+    return jnp.all(is_clear) & (model.concavity * FIRST**2 > rounding.most)
+
+
+def _is_tilted(model: DenseModel, found: Search, rounding: Rounding, growth: Array) -> Array:
+    """Whether a flat valley has a slope that values could not refute, for a bend or for noise.
+
+    Noisy values suggest a noisy slope, but that does not explain a run that has come a long way.
+    """
+    is_far, is_noisy = growth > RUNAWAY, found.measured > _TILTED * rounding.usual
+    is_unrefuted = found.is_cut_short | (is_far & is_noisy & found.has_risen)
+    noise = jnp.maximum(rounding.usual, jnp.where(is_far, 0, found.measured))
+    return is_unrefuted & (model.tilt > _TILTED * noise)
+
+
+def _find_least_decrement(iterate: Iterate, roots: Array, setting: Setting) -> Array:
+    """The best that a step in one variable promises. A Newton step promises no less."""
+    here, region = iterate.here, setting.region
+    tangents = linearise(region, here.x, here.constraints)
+    slopes = lagrangian_gradient(here.grad, tangents, iterate.multipliers)
+    slopes = jnp.where(abs(slopes) > setting.precision**0.5 * abs(here.grad), slopes, 0)
+    move = -safe_divide(slopes, jnp.maximum(roots**2, abs(slopes) / setting.reach(here.x)))
+    return jnp.max(jnp.where(roots > 0, slopes * (here.x - region.clip(here.x + move)), 0))
