@@ -52,6 +52,7 @@ def test_leaves_keep_their_paths():
     assert {name: " ".join(saved_states.name_leaves(CASES[name])) for name in stored} == stored
 
 
+@pytest.mark.cpu_only  # on a GPU each process may tune its kernels differently
 def test_bit_for_bit_in_a_new_process(tmp_path):
     names = ["two_loop", "lsr1", "as_optax", "scale_by"]
     with ocp.StandardCheckpointer() as checkpointer:

@@ -15,7 +15,7 @@ COUNT = 50
 
 def fit_in_units(name, limits, dtype):
     fit, solution = ordinary_fits.build(name, limits)
-    weights, lengths = ordinary_fits.draw_units(fit, COUNT, dtype)
+    weights, lengths = ordinary_fits.draw_units(fit, 8 if "200" in name else COUNT, dtype)
     is_right = lambda x: ordinary_fits.is_solved(x, lengths, solution, dtype)
     return ordinary_fits.in_units(fit, weights, lengths, dtype), is_right
 

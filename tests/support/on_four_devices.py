@@ -13,6 +13,8 @@ import lbfgs_jax as lj
 from lbfgs_jax._batch.accelerator import sizing
 from tests.support.objectives import bowl
 
+# Under `jit` this spares compiling the rescue, in tests of where a call runs.
+QUICK = {"gtol": 1e-9}
 CENTRES = np.random.default_rng(0).normal(size=(12, 3))
 COLLECTIVES = re.compile(r"(all-reduce|all-gather|all-to-all|collective-permute)(-start)?\(")
 
@@ -44,12 +46,13 @@ def test_mesh_as_backend(mesh, size, lanes):
 
 def test_sharded_inputs_are_followed_without_communication(mesh):
     centres = split(CENTRES, mesh)
-    by_vmap = jax.vmap(lambda centre: lj.minimize(bowl, np.zeros(3), centre))
-    for run in (solve, jax.jit(solve), jax.jit(by_vmap)):
+    by_vmap = jax.vmap(lambda centre: lj.minimize(bowl, np.zeros(3), centre, **QUICK))
+    jitted = jax.jit(solve)
+    for run in (solve, jitted, jax.jit(by_vmap)):
         result = run(centres)
         np.testing.assert_allclose(result.x, CENTRES, atol=1e-7)
         assert shard_shapes(result.x) == [(3, 3)] * 4 and shard_shapes(result.nit) == [(3,)] * 4
-    assert not COLLECTIVES.search(jax.jit(solve).lower(centres).compile().as_text())
+    assert not COLLECTIVES.search(jitted.lower(centres).compile().as_text())
     assert COLLECTIVES.search(jax.jit(jnp.sum).lower(centres).compile().as_text())
 
 
@@ -64,7 +67,8 @@ def test_one_axis_of_a_larger_mesh():
 def test_derivatives(mesh, size):
     def total(centres, scale):
         fun = lambda x, centre: bowl(x, scale * centre)
-        result = lj.minimize_batch(fun, np.zeros(3), centres, in_axes=(None, 0), backend=mesh)
+        options = dict(in_axes=(None, 0), backend=mesh, **(QUICK if size == 12 else {}))
+        result = lj.minimize_batch(fun, np.zeros(3), centres, **options)
         return jnp.sum(result.x**2)
 
     centres = split(CENTRES, mesh) if size == 12 else CENTRES[:size]
@@ -76,7 +80,7 @@ def test_derivatives(mesh, size):
 
 def test_derivative_through_vmap():
     mesh = jax.sharding.Mesh(jax.devices(), ("devices",))
-    squares = jax.vmap(lambda centre: jnp.sum(lj.minimize(bowl, np.zeros(3), centre).x ** 2))
+    squares = jax.vmap(lambda c: jnp.sum(lj.minimize(bowl, np.zeros(3), c, **QUICK).x ** 2))
     gradient = jax.jit(jax.grad(lambda centres: jnp.sum(squares(centres))))(split(CENTRES, mesh))
     np.testing.assert_allclose(gradient, 2 * CENTRES, atol=1e-6)
 
@@ -97,7 +101,7 @@ def test_one_device_of_several():
 def test_inside_the_callers_shard_map(mesh):
     spec = jax.P("devices")
     run = jax.shard_map(
-        lambda c: solve(c).x, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
+        lambda c: solve(c, **QUICK).x, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
     )
     np.testing.assert_allclose(jax.jit(run)(split(CENTRES, mesh)), CENTRES, atol=1e-7)
 
@@ -170,7 +174,9 @@ def test_scipy_method_ticks_on_the_first_cpu_whatever_the_default(monkeypatch):
 @pytest.mark.parametrize("transform", [jax.jit, lambda function: function], ids=["jit", "eager"])
 def test_backend_is_honoured(transform):
     device, fixed = jax.devices()[2], np.array([False, True, False])
-    one = lambda centre: lj.minimize(bowl, np.zeros(3), centre, backend=device, fixed=fixed)
+    one = lambda centre: lj.minimize(
+        bowl, np.zeros(3), centre, backend=device, fixed=fixed, **QUICK
+    )
     for run in (jax.vmap(one), lambda centres: solve(centres, backend=device, fixed=fixed)):
         result = transform(run)(CENTRES)
         assert result.x.devices() == result.success.devices() == {device}
@@ -180,7 +186,7 @@ def test_backend_is_honoured(transform):
 
 def test_backend_under_jit_is_refused_if_the_inputs_are_elsewhere():
     with pytest.raises(ValueError, match="incompatible devices"):
-        jax.jit(lambda c: solve(c, backend=jax.devices()[2]))(
+        jax.jit(lambda c: solve(c, backend=jax.devices()[2], **QUICK))(
             jax.device_put(CENTRES, jax.devices()[1])
         )
 
