@@ -58,6 +58,18 @@ def test_a_curvature_that_is_not_positive_is_found(kind, least):
         assert line.any() and line @ hessian @ line <= 1e-12 * (line @ line)
 
 
+@pytest.mark.parametrize(("multiplier", "holds"), [(1e-3, True), (1e-12, False)])
+def test_only_a_multiplier_above_rounding_holds_against_negative_curvature(multiplier, holds):
+    fun = lambda x: 1 + multiplier * x[0] - x[0] ** 2 + (x[1] - 1) ** 2
+    region = FeasibleSet(jnp.array([0.0, -9.0]), jnp.full(2, 9.0))
+    assert examine(Cholesky, fun, [0, 1], region)[0].is_definite == holds
+
+
+def test_the_tilt_is_the_fall_along_a_flat_direction_over_the_size_of_x():
+    fun = lambda x: (x[0] - x[1]) ** 2 + 1e-3 * (x[0] + x[1])
+    assert examine(DenseModel, fun, [5, 5])[0].tilt == pytest.approx(1e-3 * (5 + 5))
+
+
 def test_curvature_counts_only_along_the_active_constraints():
     fun, hessian, slope = quadratic([3, 2, 1, 1, -1.0])
     normal = np.linalg.eigh(hessian)[1][:, :1].T + 0.1

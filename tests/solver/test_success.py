@@ -104,6 +104,13 @@ def test_a_gradient_of_half_the_size_does_not_crawl():
     assert result.nit <= 4 and result.x == pytest.approx(1)
 
 
+def test_values_deny_the_root_of_a_biased_gradient():
+    """The start is so near it that only the certificate's own step can show the bias."""
+    fun = lambda x: (jnp.sum((x - 1) ** 2), 2 * (x - 1.1))
+    result = lj.minimize(fun, np.full(2, 1.1 + 1e-7), value_and_grad=True)
+    assert result.status == Status.SEARCH_FAILED
+
+
 def test_a_biased_gradient_ends_early_and_is_named():
     fun, jac = scipy.optimize.rosen, lambda x: scipy.optimize.rosen_der(x) + 0.3
     result = scipy.optimize.minimize(fun, [-1.2, 1, 0.5], jac=jac, method=lj.scipy_method)
