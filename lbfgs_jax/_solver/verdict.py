@@ -69,13 +69,13 @@ def runs_away(scene: Scene, slide: Array, has_ended: Array) -> Array:
     here, point = old.here, new.here
     # A slope that ends at infinity sinks at last into the rounding, and only its history shows it.
     has_slid = (slide > 0) & (slide < CLEAR * rounding.usual) & (growth > RUNAWAY)
-    is_lost = has_slid & model.is_doubtful & (~found.is_enclosed | found.is_cut_short)
     # So far out, the rounding of x hides a slope, and makes a tail look like an edge.
     farthest = jnp.where(found.has_risen, max(setting.precision**-0.5, 1e5), setting.eps**-1.25)
+    is_lost = (has_slid | (growth > farthest)) & (~found.is_enclosed | found.is_cut_short)
     # Nearer, the slopes still show a tail that the values do not: the step leads far outward.
     goes_out = aim > (1 + _LONG) * jnp.maximum(growth, 1)
     goes_out &= model.is_definite  # along a flat direction a step may be any length
-    is_lost |= model.is_doubtful & ~found.is_enclosed & ((growth > farthest) | goes_out)
+    is_lost = model.is_doubtful & (is_lost | (goes_out & ~found.is_enclosed))
     is_idle = find_idle(here, model.roots, rounding, setting)
     is_lost |= jnp.any(is_idle & (setting.eps * abs(point.x) > _find_first_sizes(setting)))
     is_outward = has_ended & (max_abs(step.move / setting.reach(here.x)) > FAIR) & (growth >= 1)

@@ -164,3 +164,14 @@ def test_a_fit_that_is_exact_only_at_infinity_is_no_success(name):
         fits = lj.minimize_batch(lambda p, y: jnp.sum((model(p, t) - y) ** 2) / 2, x0, y)
     assert not fits.success.any() and np.mean(fits.status == Status.DIVERGED) > 0.4
     assert np.median(fits.fun / np.sum(y * y, axis=1)) < 1e-5  # it went down the right valley
+
+
+@pytest.mark.as_users
+def test_a_peak_that_is_so_wide_that_it_is_constant_is_no_success():
+    """Any height and centre with the same product fit alike, in a valley that bends sharply."""
+    t, rng = np.linspace(0, 1, 30), np.random.default_rng(0)
+    x0 = [1, 0.1, 1] * rng.uniform(0.5, 2, (200, 3))
+    y = np.exp(-t) * rng.uniform(0.5, 2, (200, 1))
+    cost = lambda p, y: jnp.sum((LIMITS["peak"][0](p, t) - y) ** 2) / 2
+    fits = lj.minimize_batch(cost, x0, y, max_iterations=60)
+    assert not fits.success.any()
