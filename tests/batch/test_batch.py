@@ -101,12 +101,12 @@ def test_vmap_reaches_the_pool():
 
 
 def test_solver_memory_follows_the_lanes():
-    solve = lambda x0: lj.minimize_batch(rosenbrock, x0, method="lbfgs", lanes=8)
-    starts = jax.ShapeDtypeStruct((20000, 50), "float64")
-    memory = jax.jit(solve).lower(starts).compile().memory_analysis()
-    assert (
-        memory.temp_size_in_bytes < 8 * starts.size / 4
-    )  # a history for each would be 80 times that
+    def temporary_bytes(size):
+        solve = lambda x0: lj.minimize_batch(rosenbrock, x0, method="lbfgs", lanes=8)
+        lowered = jax.jit(solve).lower(jax.ShapeDtypeStruct((size, 50), "float64"))
+        return lowered.compile().memory_analysis().temp_size_in_bytes
+
+    assert temporary_bytes(20000) < 1.5 * temporary_bytes(20)
 
 
 def test_every_core_works(monkeypatch):

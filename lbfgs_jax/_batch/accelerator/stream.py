@@ -17,13 +17,13 @@ from jax import Array, lax
 from lbfgs_jax._batch.accelerator import sizing
 from lbfgs_jax._batch.accelerator.rounds import Rounds
 from lbfgs_jax._batch.footprint import count_bytes
-from lbfgs_jax._batch.job import Job, Stage, any_running
+from lbfgs_jax._batch.job import Job, Stage
 from lbfgs_jax._batch.pool import Pool
 from lbfgs_jax._batch.rows import map_rows
 from lbfgs_jax._batch.threads import Worker
 from lbfgs_jax._problem.backend import describe, find_devices, like_outputs
 from lbfgs_jax._problem.snapshot import allocate, has_view
-from lbfgs_jax._result import Result
+from lbfgs_jax._result import Result, Status
 from lbfgs_jax._solver.iterate import Iterate
 from lbfgs_jax._solver.run import Plan, Problem, compiled
 from lbfgs_jax._tracing import with_standard_promotion
@@ -81,7 +81,8 @@ def _run_window(job: Job, problem: Problem, budget: int, count: int) -> Result:
             return _descend(own, problem, span, job.on_solved)
         return compiled(map_rows, own)(problem, span)
 
-    return job.through_stages(run, problem, any_running)
+    is_unfinished = lambda iterates: bool(compiled(_any_running)(iterates.status))
+    return job.through_stages(run, problem, is_unfinished)
 
 
 @functools.lru_cache(maxsize=32)
@@ -124,6 +125,10 @@ def _descend(silent: Job, problem: Problem, span: np.ndarray, on_solved: Any) ->
 @functools.lru_cache(maxsize=32)
 def _donating(function: Any, job: Job) -> Any:
     return jax.jit(with_standard_promotion(function, job), donate_argnums=0)
+
+
+def _any_running(status: Array) -> Array:
+    return jnp.any(status == Status.RUNNING)
 
 
 def _open(job: Job, problem: Problem, span: Array) -> Pool:

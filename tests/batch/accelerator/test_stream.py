@@ -59,7 +59,7 @@ def test_device_data_is_read_in_place_and_results_stay(calls, monkeypatch):
         )
         result = lj.minimize_batch(spread, jnp.zeros(len(samples)), samples)
     np.testing.assert_allclose(result.x, SAMPLES.mean(axis=1), atol=1e-8)
-    assert max(a.size for a in read if isinstance(a, jax.Array)) <= len(samples)  # the statuses
+    assert max(a.size for a in read if isinstance(a, jax.Array)) <= 2
     places = {problem.data[-1].unsafe_buffer_pointer() for problem, _ in calls}
     assert places == {samples.unsafe_buffer_pointer()}
     assert max(extra for _, extra in calls) - count_bytes(result) < MEMORY * sizing.SHARE
@@ -90,7 +90,8 @@ def test_the_stages_compile_side_by_side_and_once(backend, compilations):
     fun = lambda x, samples: jnp.mean((samples - x) ** 2) + len(str(backend))
     result = lj.minimize_batch(fun, np.zeros(1024), SAMPLES[:1024, :5], backend=backend)
     threads = [event["thread"] for event in compilations if event["fun_name"] == "jit(solve)"]
-    assert len(set(threads)) == len(threads) == 5 and threading.current_thread() not in threads
+    assert len(set(threads[:5])) == 5 and threading.current_thread() not in threads[:5]
+    assert len(threads) <= 6  # the last tells whether any problem needs the rescue
     np.testing.assert_allclose(result.x, SAMPLES[:1024, :5].mean(axis=1), atol=1e-7)
 
 
