@@ -5,7 +5,7 @@ They are plain threads: `concurrent.futures` refuses work once the main thread h
 
 import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -46,3 +46,15 @@ class Worker:
                 self._value = self._function()
         except BaseException as error:
             self._error = error
+
+
+@contextlib.contextmanager
+def compiling_side_by_side() -> Iterator[Callable[[Any], None]]:
+    """Gives a function that compiles a traced program in a thread, while the next is traced.
+
+    When the block has ended, a call of any of them finds its code.
+    """
+    workers: list[Worker] = []
+    yield lambda traced: workers.append(Worker(traced.lower().compile))
+    for worker in workers:
+        worker.result()

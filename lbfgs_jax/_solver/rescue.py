@@ -82,7 +82,7 @@ def advance(oracle: Oracle, state: Rescue, tolerances: Tolerances) -> Rescue:
     iterate = iterate._replace(products=iterate.products + model.products + step.products)
     state = state._replace(iterate=iterate)
 
-    is_settled, is_probe, line, noise = _assess(state, model, step, tolerances, setting)
+    is_settled, is_moot, is_probe, line, noise = _assess(state, model, step, tolerances, setting)
     is_spent = (iterate.iterations >= tolerances.max_iterations) & ~is_probe
     evaluations = jnp.where(is_spent, 0, iterate.evaluations_left(oracle, tolerances))
     left = evaluations, jnp.where(iterate.is_dense, 1, iterate.products_left(oracle, tolerances))
@@ -90,7 +90,7 @@ def advance(oracle: Oracle, state: Rescue, tolerances: Tolerances) -> Rescue:
     step = step._replace(target=jnp.where(is_settled, iterate.here.x, step.target))
     task = Task(step, is_probe, line, noise, *left)
     found = search(oracle, hessian, model, iterate.here, task)
-    state = _conclude(state, model, step, found, is_settled, tolerances, setting)
+    state = _conclude(state, model, step, found, is_settled, is_moot, tolerances, setting)
     return state._replace(iterate=state.iterate.within_budget(oracle, tolerances))
 
 
@@ -98,7 +98,7 @@ def advance(oracle: Oracle, state: Rescue, tolerances: Tolerances) -> Rescue:
 def _assess(
     state: Rescue, model: Any, step: NewtonStep, tolerances: Tolerances, setting: Setting
 ) -> tuple[Array, ...]:
-    """Whether the steps have settled, and if that ends them; a line to probe first; the noise."""
+    """Whether the steps have settled, this one is moot, and they end; a first line; the noise."""
     here, decrement = state.iterate.here, step.decrement
     rounding, is_steady = Rounding.at(here, model.roots, setting), model.change <= MOST_CHANGE
     noise = jnp.maximum(rounding.usual, jnp.minimum(state.noise, rounding.most))
@@ -124,7 +124,7 @@ def _assess(
     is_suspect = ~is_stuck & is_steady & jnp.any(state.suspect != 0)
     line = jnp.where(is_stuck | ~is_steady, step.move, state.suspect)
     noise = jnp.where(is_probe, jnp.where(is_suspect, rounding.most, rounding.usual), noise)
-    return is_settled, is_probe, line, noise
+    return is_settled, is_moot, is_probe, line, noise
 
 
 def _is_moot(
@@ -149,6 +149,7 @@ def _conclude(
     step: NewtonStep,
     found: Search,
     is_settled: Array,
+    is_moot: Array,
     tolerances: Tolerances,
     setting: Setting,
 ) -> Rescue:
@@ -183,8 +184,7 @@ def _conclude(
     scene = Scene(old, new, model, step, found, rounding, setting, growths)
     slide = verdict.follow_slide(scene, state.slide)
     is_lost = verdict.runs_away(scene, slide, has_ended)
-    is_moot = _is_moot(here, model, step, rounding, setting) & step.is_sound
-    is_hopeless = (gives_up & ~is_moot) | (idle > _MOST_IDLE)
+    is_hopeless = (gives_up & ~(is_moot & step.is_sound)) | (idle > _MOST_IDLE)
     is_hopeless |= has_ended & (~is_met | verdict.is_unproven(scene))
     magnitude = jnp.maximum(jnp.maximum(jnp.abs(here.value), jnp.abs(point.value)), 1)
     longest, is_step = max_abs(point.x - here.x), moves & is_whole & is_met

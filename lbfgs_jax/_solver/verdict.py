@@ -23,6 +23,7 @@ from lbfgs_jax._solver.iterate import Iterate
 FAIR = 1e-3  # share of a promised fall, or of x
 CLEAR = 1e3  # times the noise, that is well clear of it
 RUNAWAY = 30  # times its start, that a variable of a failed run has grown
+_MODEST = 30  # times x, for a Gauss-Newton step
 _LONG = 1 / 16  # of x, for a step. Along the tail of x⁻ᵖ it is 1 / (p + 1).
 _TILTED = 4  # times the noise, that a slope may promise by chance
 
@@ -107,7 +108,7 @@ def _is_short(point: Evaluation, rounding: Rounding, setting: Setting) -> Any:
     slopes = safe_divide(point.grad, point.root.norms)
     step = point.root.inverse.times(slopes)
     move = -safe_divide(step, point.root.norms)
-    is_modest = max_abs(move / setting.reach(point.x)) < RUNAWAY
+    is_modest = max_abs(move / setting.reach(point.x)) < _MODEST
     is_modest &= jnp.all(setting.region.clip(point.x + move) == point.x + move)
     return is_modest & (dot(slopes, step) > rounding.usual)
 

@@ -20,7 +20,7 @@ from lbfgs_jax._batch.footprint import count_bytes
 from lbfgs_jax._batch.job import Job, Stage
 from lbfgs_jax._batch.pool import Pool
 from lbfgs_jax._batch.rows import map_rows
-from lbfgs_jax._batch.threads import Worker
+from lbfgs_jax._batch.threads import compiling_side_by_side
 from lbfgs_jax._problem.backend import describe, find_devices, like_outputs
 from lbfgs_jax._problem.snapshot import allocate, has_view
 from lbfgs_jax._result import Result, Status
@@ -72,7 +72,7 @@ def _run_window(job: Job, problem: Problem, budget: int, count: int) -> Result:
     silent = Job(job.plan, job.batch, lanes, verifies=job.verifies)
     span = np.array([0, count], np.int32)
     leaves, structure = jax.tree.flatten((problem, span))
-    _compile_side_by_side(silent, structure, *map(describe, leaves))
+    _compile(silent, structure, *map(describe, leaves))
 
     def run(stage: Stage, problem: Problem) -> Any:
         width = min(lanes, sizing.RESCUE_LANES) if stage is Plan.rescue else lanes
@@ -86,13 +86,13 @@ def _run_window(job: Job, problem: Problem, budget: int, count: int) -> Result:
 
 
 @functools.lru_cache(maxsize=32)
-def _compile_side_by_side(job: Job, structure: Any, *leaves: Any) -> None:
-    """All but the rare stages, each while the next is traced. Their calls then find the code."""
-    (problem, span), workers = structure.unflatten(leaves), []
+def _compile(job: Job, structure: Any, *leaves: Any) -> None:
+    """All but the rare stages."""
+    problem, span = structure.unflatten(leaves)
 
     def start(jitted: Any, *inputs: Any) -> Any:
         traced = jitted.trace(*inputs)
-        workers.append(Worker(traced.lower().compile))
+        start_compiling(traced)
         return like_outputs(traced.out_info, inputs)
 
     def run(stage: Stage, problem: Problem) -> Any:
@@ -103,9 +103,8 @@ def _compile_side_by_side(job: Job, structure: Any, *leaves: Any) -> None:
         start(_donating(_play, own), pool, problem, span, np.int32(1))
         return start(compiled(_close, own), pool, problem, span)
 
-    job.through_stages(run, problem, lambda _: False)
-    for worker in workers:
-        worker.result()
+    with compiling_side_by_side() as start_compiling:
+        job.through_stages(run, problem, lambda _: False)
 
 
 def _descend(silent: Job, problem: Problem, span: np.ndarray, on_solved: Any) -> Iterate:

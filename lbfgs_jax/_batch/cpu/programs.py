@@ -18,7 +18,7 @@ from lbfgs_jax._batch.cpu import lanes as sizing
 from lbfgs_jax._batch.cpu.kernel import cpu_compiler_options
 from lbfgs_jax._batch.cpu.loops import trace_one, trace_rows
 from lbfgs_jax._batch.job import Job, Stage, any_running
-from lbfgs_jax._batch.threads import Worker
+from lbfgs_jax._batch.threads import compiling_side_by_side
 from lbfgs_jax._problem.backend import like_outputs
 from lbfgs_jax._result import Result
 from lbfgs_jax._solver.run import Plan, Problem, compiled
@@ -77,21 +77,19 @@ class Programs:
         return self._job.through_stages(run, problem, any_running)
 
     def _compile(self, stages: Sequence[Stage], problem: Problem) -> Any:
-        """Each in a thread of its own, while the next is traced. Their calls then find the code."""
-        workers, first = [], None
+        first = None
         with self._lock:
-            for stage in stages:
-                if stage not in self._programs:
-                    self._programs[stage] = self._make(stage, problem)
-                traced = self._programs[stage].jitted.trace(problem, _NO_SPAN)
-                first = first or traced.jaxpr
-                last, shapes = self._compiled.get(stages[0], (None, None))
-                if last is first:
-                    return shapes
-                workers.append(Worker(traced.lower().compile))
-                problem = problem._replace(iterate=like_outputs(traced.out_info, problem))
-            for worker in workers:
-                worker.result()
+            with compiling_side_by_side() as start_compiling:
+                for stage in stages:
+                    if stage not in self._programs:
+                        self._programs[stage] = self._make(stage, problem)
+                    traced = self._programs[stage].jitted.trace(problem, _NO_SPAN)
+                    first = first or traced.jaxpr
+                    last, shapes = self._compiled.get(stages[0], (None, None))
+                    if last is first:
+                        return shapes
+                    start_compiling(traced)
+                    problem = problem._replace(iterate=like_outputs(traced.out_info, problem))
             self._compiled[stages[0]] = first, traced.out_info
             return traced.out_info
 
