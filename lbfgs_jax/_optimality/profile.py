@@ -66,7 +66,7 @@ class Finding(NamedTuple):
     has_risen: Array
     is_enclosed: Array  # it rises on both sides
     is_plateau: Array
-    is_cut_short: Array  # the floor of the valley was lost, so this side proves nothing further
+    is_cut_short: Array  # this side proves nothing further: it lost the floor, or rose too late
 
 
 def advance(
@@ -148,11 +148,14 @@ def advance(
     is_chance &= is_level & (old.beyond == jnp.inf) & (old.samples < _MOST_SAMPLES // 10)
     again = old.replace(length=0.8 * length, samples=old.samples + 1)
     ends &= ~is_chance
+    is_cut_short = jnp.where(beyond <= 1, is_off_floor | ~rises, bends & (level < 1))
+    # A rise that takes the variables' own size to show may be a tail's, with a well far inward.
+    is_cut_short |= rises & (old.side > 0) & (beyond >= 1)
     finding = decided(
         ends & ~turns,
         ends & rises,
         ends & rises & (old.other == _RISES),
         ends & is_tail & (old.other == _OPEN),
-        ends & (beyond <= 1) & (is_off_floor | ~rises),
+        ends & is_cut_short,
     )
     return select(ends, turned, select(is_chance, again, same)), Finding(*finding)

@@ -138,7 +138,9 @@ def _choose(
     is_open, is_finite = sample.is_open, point.value < jnp.inf
     change, penalties = sample.change, None
     rounding = Rounding.at(point, roots, setting)
-    noise = jnp.maximum(sample.noise, jnp.where(is_finite, rounding.usual, 0))
+    # A correction lowers the value, and its rounding with it.
+    noise = jnp.where(is_open, request.noise, sample.noise)
+    noise = jnp.maximum(noise, jnp.where(is_finite, rounding.usual, 0))
     if point.constraints is not None:
         sizes = jnp.maximum(jnp.abs(request.multipliers), jnp.abs(step.multipliers))
         penalties = _PENALTY * sizes[-point.constraints.values.size :]

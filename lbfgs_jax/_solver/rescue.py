@@ -181,11 +181,12 @@ def _conclude(
 
     has_ended, is_met = is_probe & ~moves & ~found.goes_on, jnp.asarray(is_feasible(point, setting))
     growths = verdict.find_growths([here.x, point.x, here.x + step.move], setting)
-    scene = Scene(old, new, model, step, found, rounding, setting, growths)
+    length = max_abs(step.move / reach)
+    scene = Scene(old, new, model, step, found, rounding, setting, growths, length)
     slide = verdict.follow_slide(scene, state.slide)
     is_lost = verdict.runs_away(scene, slide, has_ended)
     is_hopeless = (gives_up & ~(is_moot & step.is_sound)) | (idle > _MOST_IDLE)
-    is_hopeless |= has_ended & (~is_met | verdict.is_unproven(scene))
+    is_hopeless |= has_ended & (~is_met | verdict.is_unproven(scene, slide))
     magnitude = jnp.maximum(jnp.maximum(jnp.abs(here.value), jnp.abs(point.value)), 1)
     longest, is_step = max_abs(point.x - here.x), moves & is_whole & is_met
     is_step |= has_ended & ~tolerances.verifies  # the last step was too small to take

@@ -11,7 +11,6 @@ from jax import Array
 
 from lbfgs_jax._constraints.linearised import lagrangian_gradient, linearise
 from lbfgs_jax._linalg.vectors import dot, max_abs, safe_divide
-from lbfgs_jax._optimality.dense import DenseModel
 from lbfgs_jax._optimality.model import NewtonStep
 from lbfgs_jax._optimality.oracle import Setting
 from lbfgs_jax._optimality.profile import FIRST
@@ -39,6 +38,7 @@ class Scene(NamedTuple):
     rounding: Rounding
     setting: Setting
     growths: list[Array]  # before the step, after it, and where it aims
+    length: Array  # of the step, in sizes of the variables
 
 
 def _find_first_sizes(setting: Setting) -> Array:
@@ -56,7 +56,7 @@ def find_growths(points: list[Array], setting: Setting) -> list[Array]:
 
 def follow_slide(scene: Scene, slide: Array) -> Array:
     """The fall of the last step that led outward without a curvature to trust, or 0."""
-    old, _, _, step, found, rounding, _, (before, growth, aim) = scene
+    old, _, _, step, found, rounding, _, (before, growth, aim), _ = scene
     is_long = (found.best_length != 0) & (growth > (1 + _LONG) * before)
     slides = is_long & (found.is_probe | step.is_venturing)
     # A bend in the valley may cut such a step short, or leave it no more than rounding to gain.
@@ -66,7 +66,7 @@ def follow_slide(scene: Scene, slide: Array) -> Array:
 
 def runs_away(scene: Scene, slide: Array, has_ended: Array) -> Array:
     """Towards infinity, or onto a plateau."""
-    old, new, model, step, found, rounding, setting, (_, growth, aim) = scene
+    old, new, model, _, found, rounding, setting, (_, growth, aim), length = scene
     here, point = old.here, new.here
     # A slope that ends at infinity sinks at last into the rounding, and only its history shows it.
     has_slid = (slide > 0) & (slide < CLEAR * rounding.usual) & (growth > RUNAWAY)
@@ -79,36 +79,38 @@ def runs_away(scene: Scene, slide: Array, has_ended: Array) -> Array:
     is_lost = model.is_doubtful & (is_lost | (goes_out & ~found.is_enclosed))
     is_idle = find_idle(here, model.roots, rounding, setting)
     is_lost |= jnp.any(is_idle & (setting.eps * abs(point.x) > _find_first_sizes(setting)))
-    is_outward = has_ended & (max_abs(step.move / setting.reach(here.x)) > FAIR) & (growth >= 1)
+    is_outward = has_ended & (length > FAIR) & (growth >= 1)
     underflows = has_underflowed(here, rounding) & (is_outward | (growth > RUNAWAY))
     overflows = ~jnp.isfinite(jnp.sum(point.x * point.x) + point.value * CLEAR)
     return (has_ended & (is_lost | found.is_plateau)) | underflows | overflows
 
 
-def is_unproven(scene: Scene) -> Array:
+def is_unproven(scene: Scene, slide: Array) -> Array:
     """Whether the derivatives promise a fall that the values could neither show nor refute."""
-    old, new, model, step, found, rounding, setting, (_, growth, _) = scene
+    old, new, model, step, _, rounding, setting, *_ = scene
     # A variable that is thrown onto a plateau can swamp the basis, or make it overflow.
     least = _find_least_decrement(new, model.roots, setting)
     is_swamped = least > rounding.most + CLEAR * step.decrement
     is_swamped |= ~jnp.all(jnp.isfinite(step.move))
-    is_short = model.is_doubtful & _is_short(old.here, rounding, setting)
-    is_tilted = old.is_dense and _is_tilted(model, found, rounding, growth)
+    is_short = _is_short(old.here, model, rounding, setting)
+    is_tilted = old.is_dense and _is_tilted(scene, slide)
     return is_swamped | is_short | is_tilted | _is_denied(old, model, rounding, setting)
 
 
-def _is_short(point: Evaluation, rounding: Rounding, setting: Setting) -> Any:
+def _is_short(point: Evaluation, model: Any, rounding: Rounding, setting: Setting) -> Any:
     """Whether a fit's Gauss-Newton step is a modest one, and still promises a gain.
 
     The root of J'J resolves a valley that is too narrow for the Hessian, and bends too much for its
-    profile to be followed. At a minimiser where J is singular, that step is huge.
+    profile to be followed. At a minimiser where J is singular, that step is huge. Noise in the
+    residuals can lend the Hessian a curvature, so even a definite one excuses only a short step.
     """
     if point.root is None:
         return False
     slopes = safe_divide(point.grad, point.root.norms)
     step = point.root.inverse.times(slopes)
     move = -safe_divide(step, point.root.norms)
-    is_modest = max_abs(move / setting.reach(point.x)) < _MODEST
+    length = max_abs(move / setting.reach(point.x))
+    is_modest = (length < _MODEST) & (model.is_doubtful | (length > _LONG))
     is_modest &= jnp.all(setting.region.clip(point.x + move) == point.x + move)
     return is_modest & (dot(slopes, step) > rounding.usual)
 
@@ -124,15 +126,20 @@ def _is_denied(iterate: Iterate, model: Any, rounding: Rounding, setting: Settin
     return jnp.all(is_clear) & (model.concavity * FIRST**2 > rounding.most)
 
 
-def _is_tilted(model: DenseModel, found: Search, rounding: Rounding, growth: Array) -> Array:
-    """Whether a flat valley has a slope that values could not refute, for a bend or for noise.
+def _is_tilted(scene: Scene, slide: Array) -> Array:
+    """Whether a valley may have a slope that values could not refute, for a bend or for noise.
 
-    Noisy values suggest a noisy slope, but that does not explain a run that has come a long way.
+    Noisy values suggest a noisy slope. That does not explain a run that has followed it outward.
+    There, noise may as well have cancelled a true slope, or lent the valley a curvature.
     """
+    _, _, model, step, found, rounding, setting, (_, growth, _), length = scene
     is_far, is_noisy = growth > RUNAWAY, found.measured > _TILTED * rounding.usual
-    is_unrefuted = found.is_cut_short | (is_far & is_noisy & found.has_risen)
-    noise = jnp.maximum(rounding.usual, jnp.where(is_far, 0, found.measured))
-    return is_unrefuted & (model.tilt > _TILTED * noise)
+    noise = jnp.maximum(rounding.usual, jnp.where(is_far | (slide > 0), 0, found.measured))
+    has_sunk = (slide > 0) & (slide < CLEAR * found.measured)
+    is_hidden = is_noisy & (has_sunk | (found.has_risen & ~model.is_definite))
+    # The last step of an exact fit may promise more than the noise, but is a few roundings long.
+    is_hidden |= (step.decrement > noise) & (length > setting.precision ** (2 / 3))
+    return (is_far & is_hidden) | (found.is_cut_short & (model.tilt > _TILTED * noise))
 
 
 def _find_least_decrement(iterate: Iterate, roots: Array, setting: Setting) -> Array:

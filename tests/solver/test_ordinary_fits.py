@@ -166,6 +166,26 @@ def test_a_fit_that_is_exact_only_at_infinity_is_no_success(name):
     assert np.median(fits.fun / np.sum(y * y, axis=1)) < 1e-5  # it went down the right valley
 
 
+@pytest.mark.parametrize("shape", [lambda z: 1 - jnp.exp(-z), lambda z: jnp.log(1 + z)])
+def test_noise_that_lends_a_valley_a_curvature_makes_no_minimiser(shape):
+    """Both tend to a straight line, and lose their digits on the way."""
+    t, rng = np.linspace(0, 1, 30, dtype="float32"), np.random.default_rng(0)
+    y = np.float32(t * rng.uniform(0.5, 2, (300, 1)))
+    x0 = np.float32([2, 1] * rng.uniform(0.5, 2, (300, 2)))
+    fits = lj.minimize_batch(lambda p, y: jnp.sum((p[0] * shape(p[1] * t) - y) ** 2) / 2, x0, y)
+    assert not fits.success.any() and np.median(fits.x[:, 0]) > 100
+
+
+def test_a_product_of_two_parameters_is_fitted_from_far_away():
+    t, rng = np.linspace(0, 1, 30, dtype="float32"), np.random.default_rng(0)
+    heights = np.float32(2500 * rng.uniform(0.5, 2, 100))
+    cost = lambda p, y: jnp.sum((p[0] * p[1] * jnp.exp(-p[2] * t) - y) ** 2) / 2
+    x0 = np.float32(rng.uniform(0.5, 2, (100, 3)))
+    fits = lj.minimize_batch(cost, x0, heights[:, None] * np.exp(-2 * t))
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.x[:, 0] * fits.x[:, 1], heights, rtol=1e-4)
+
+
 @pytest.mark.as_users
 def test_a_peak_that_is_so_wide_that_it_is_constant_is_no_success():
     """Any height and centre with the same product fit alike, in a valley that bends sharply."""
