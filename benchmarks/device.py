@@ -2,7 +2,8 @@
 
     python -m benchmarks.device [--backend gpu] [--output output/device.md]
 
-We run at default options. The peers run under `vmap`, which is how a batch fills an accelerator.
+We run at default options, as a plain call and under `jit`.
+The peers run under `vmap`, which is how a batch fills an accelerator.
 """
 
 import functools
@@ -34,7 +35,9 @@ def run_tests(backend, selection):
 def batch_contest(name, scale, dtype):
     """The starts, each solver's timing, and the judge of their answers."""
     work, gtol = workloads.build(name, scale, dtype), timing.GTOL[dtype]
-    runs = {"minimize_batch": lambda: lj.minimize_batch(*work[:3], in_axes=work.in_axes).x}
+    ours = lambda x0, args: lj.minimize_batch(work.fun, x0, args, in_axes=work.in_axes).x
+    forms = {"minimize_batch": ours, "under jit": jax.jit(ours)}
+    runs = {label: functools.partial(form, work.x0, work.args) for label, form in forms.items()}
     for label, make in (("optax", peers.optax_lbfgs), ("Optimistix", peers.optimistix_lbfgs)):
         solve = peers.by_vmap(make(work.fun, gtol), work.in_axes)
         runs[label] = functools.partial(solve, work.x0, *work.args)
@@ -48,11 +51,12 @@ def batch_contest(name, scale, dtype):
 def fit_contest(name, scale, dtype):
     make, batch = FITS[name]
     curves = make(int(batch * scale), dtype)
-    ours = lambda: lj.least_squares_batch(curves.residuals, *curves[1:]).x
-    first = timing.measure(ours)  # before finding the solutions has compiled it
+    ours = lambda *inputs: lj.least_squares_batch(curves.residuals, *inputs).x
+    first = timing.measure(lambda: ours(*curves[1:]))  # before finding the solutions compiles it
     _, solved, tolerance = fits.calibrate(curves, peers.by_vmap)
     solve = peers.by_vmap(fits.by_optimistix(curves, tolerance), (0, 0))
-    runs = {"least_squares_batch": ours, "Optimistix": functools.partial(solve, *curves[1:])}
+    forms = {"least_squares_batch": ours, "under jit": jax.jit(ours), "Optimistix": solve}
+    runs = {label: functools.partial(form, *curves[1:]) for label, form in forms.items()}
     times = timing.measure_all(runs, rounds=3)
     both = times["least_squares_batch"]._replace(compile_seconds=first.compile_seconds)
     return curves.x0, times | {"least_squares_batch": both}, solved

@@ -39,6 +39,6 @@ def test_the_steps_of_make_gpu_run_on_a_cpu(tmp_path):
     title, _, _, _, *rows = (tmp_path / "table").read_text(encoding="utf-8").splitlines()
     assert title.startswith("cpu, JAX") and "1 passed" in title
     cells = [row.strip("| ").split(" | ") for row in rows]
-    solvers = "minimize_batch optax Optimistix least_squares_batch Optimistix".split()
-    assert [row[2] for row in cells] == solvers
+    solvers = "minimize_batch,under jit,optax,Optimistix,least_squares_batch,under jit,Optimistix"
+    assert [row[2] for row in cells] == solvers.split(",")
     assert {row[5] for row in cells} == {"100.0%"}

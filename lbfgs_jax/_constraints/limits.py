@@ -179,7 +179,7 @@ def _round_inward(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
     """Cast to `dtype` without letting in a point that the given limits keep out."""
     if all(side.dtype.itemsize <= dtype.itemsize for side in (lower, upper)):
         return _cast(lower, dtype), _cast(upper, dtype)
-    tiny = jnp.finfo(dtype).tiny
+    info = jnp.finfo(dtype)
 
     def cast(side: Any, inward: float) -> tuple[Any, Any]:
         xp: Any = np if _is_known(side) else jnp
@@ -187,9 +187,12 @@ def _round_inward(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
         with np.errstate(over="ignore", invalid="ignore"):
             nearest = xp.asarray(side).astype(dtype)
             value = frozen(nearest)
+            if xp is jnp and jnp.issubdtype(side.dtype, jnp.floating):
+                # On a GPU, XLA drops a cast that is undone, as the comparison would undo this one.
+                value = jax.lax.reduce_precision(frozen(side), info.nexp, info.nmant).astype(dtype)
             outside = inward * value < inward * frozen(side)
             gap = xp.abs(xp.nextafter(value, xp.asarray(inward * np.inf, dtype)) - value)
-            shift = xp.where(outside & xp.isfinite(value), inward * xp.maximum(gap, tiny), 0)
+            shift = xp.where(outside & xp.isfinite(value), inward * xp.maximum(gap, info.tiny), 0)
         return nearest, nearest + shift.astype(dtype)
 
     (near_lower, lower), (near_upper, upper) = cast(lower, 1.0), cast(upper, -1.0)

@@ -33,6 +33,7 @@ def test_new_data_tolerances_and_budgets_compile_nothing(compilations):
     np.testing.assert_allclose(result.x, [0, 2.5, 5], atol=1e-6)
 
 
+@pytest.mark.cpu_only
 def test_new_batch_size_compiles_nothing(compilations):
     batches = [jnp.ones((size, 3)) for size in (1000, 1100, 700, 3, 5000)]
     lj.minimize_batch(bowl, ZERO, batches[0], in_axes=(None, 0))

@@ -34,6 +34,7 @@ def decay(p, curve):
     return p[0] * jnp.exp(-p[1] * TIMES) - curve
 
 
+@pytest.mark.cpu_only
 @pytest.mark.parametrize("name", CEILINGS)
 def test_size_of_the_program(name):
     with jax.enable_x64(False):

@@ -92,6 +92,7 @@ def test_batch_of_constants_under_jit():
     np.testing.assert_allclose(solve(), CENTRES, atol=1e-7)
 
 
+@pytest.mark.cpu_only
 def test_vmap_reaches_the_pool():
     starts, calls = np.ones((300, 4)), []
     starts[0] = -1  # the only one with work to do

@@ -23,7 +23,8 @@ def solve(spelling, tilt, shift, program, units):
         value = d @ program.hessian @ d / 2 + program.quartic @ d**4 + (program.slope + tilt) @ d
         return units.objective * (100 + value)
 
-    lower, upper = (side + program.normals @ shift for side in (program.lower, program.upper))
+    moved = jnp.dot(program.normals, shift, precision="highest")
+    lower, upper = program.lower + moved, program.upper + moved
     rows = factors[:, None] * program.normals / scales, factors * lower, factors * upper
     first = 0 if spelling == "rows" else size
     result = lj.minimize(

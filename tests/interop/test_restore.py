@@ -37,7 +37,12 @@ def test_an_earlier_state_goes_on_as_it_would_have(name):
 
     sources = [jax.tree.leaves(state)]
     if name.partition("/")[2] in IN_ORBAX:
-        sources.append(ocp.StandardCheckpointer().restore(FIXTURES / name))
+        orbax, folder = ocp.StandardCheckpointer(), FIXTURES / name
+        shapes = orbax.metadata(folder).item_metadata.tree
+        on_host = jax.tree.map(lambda leaf: np.empty(leaf.shape, leaf.dtype), shapes)
+        sources.append(orbax.restore(folder, on_host))
+        if jax.default_backend() == "cpu":  # on which it was stored
+            sources.append(orbax.restore(folder))
     for source in sources:
         np.testing.assert_array_equal(flatten(lj.restore(case.init(), source)), flatten(state))
 

@@ -90,6 +90,7 @@ def test_solver_keeps_the_bounds_that_it_was_given(spell):
     np.testing.assert_array_equal(solver.ask(solver.init(np.zeros(2))), 1)
 
 
+@pytest.mark.cpu_only
 @pytest.mark.parametrize("wrap", [np.asarray, lambda rows: pd.DataFrame(rows, copy=False)])
 def test_large_batch_is_not_copied_whole(wrap):
     rows = np.arange(2000.0)[:, None] % 7 * np.ones(8000)

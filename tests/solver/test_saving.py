@@ -44,7 +44,8 @@ def test_released_state_resumes(path):
     assert distance > 1e-4
     # Another processor or JAX version rounds differently. A lost memory would miss by far more.
     end = case.position(advance(case, state, STEPS_AFTER))
-    np.testing.assert_allclose(end, stored["later"], rtol=0, atol=1e-4 * distance)
+    share = 1e-4 if jax.default_backend() == "cpu" else 1e-3  # L-SR1's step magnifies rounding
+    np.testing.assert_allclose(end, stored["later"], rtol=0, atol=share * distance)
 
 
 def test_leaves_keep_their_paths():
