@@ -71,7 +71,8 @@ def runs_away(scene: Scene, slide: Array, has_ended: Array) -> Array:
     # A slope that ends at infinity sinks at last into the rounding, and only its history shows it.
     has_slid = (slide > 0) & (slide < CLEAR * rounding.usual) & (growth > RUNAWAY)
     # So far out, the rounding of x hides a slope, and makes a tail look like an edge.
-    farthest = jnp.where(found.has_risen, max(setting.precision**-0.5, 1e5), setting.eps**-1.25)
+    has_an_end = found.has_risen | found.is_cut_short
+    farthest = jnp.where(has_an_end, max(setting.precision**-0.5, 1e5), setting.eps**-1.25)
     is_lost = (has_slid | (growth > farthest)) & (~found.is_enclosed | found.is_cut_short)
     # Nearer, the slopes still show a tail that the values do not: the step leads far outward.
     goes_out = aim > (1 + _LONG) * jnp.maximum(growth, 1)
@@ -135,10 +136,11 @@ def _is_tilted(scene: Scene, slide: Array) -> Array:
     _, _, model, step, found, rounding, setting, (_, growth, _), length = scene
     is_far, is_noisy = growth > RUNAWAY, found.measured > _TILTED * rounding.usual
     noise = jnp.maximum(rounding.usual, jnp.where(is_far | (slide > 0), 0, found.measured))
-    has_sunk = (slide > 0) & (slide < CLEAR * found.measured)
-    is_hidden = is_noisy & (has_sunk | (found.has_risen & ~model.is_definite))
-    # The last step of an exact fit may promise more than the noise, but is a few roundings long.
-    is_hidden |= (step.decrement > noise) & (length > setting.precision ** (2 / 3))
+    # The last step of an exact fit is negligible, and so not tried, or a few roundings long.
+    has_stuck = (found.evaluations > 0) & (length > setting.precision ** (2 / 3))
+    has_sunk = is_noisy & (slide > 0) & (slide < CLEAR * found.measured)
+    is_hidden = has_stuck & (has_sunk | (step.decrement > noise))
+    is_hidden |= is_noisy & found.has_risen & ~model.is_definite
     return (is_far & is_hidden) | (found.is_cut_short & (model.tilt > _TILTED * noise))
 
 

@@ -176,6 +176,14 @@ def test_noise_that_lends_a_valley_a_curvature_makes_no_minimiser(shape):
     assert not fits.success.any() and np.median(fits.x[:, 0]) > 100
 
 
+def test_exact_fits_from_far_away_succeed_though_their_last_step_is_not_taken():
+    t, powers = np.linspace(0, 2, 20), np.linspace(0.4, 2.5, 1000)
+    model = lambda p, y: p[0] * jnp.exp(p[1] * jnp.log(t)) - y
+    fits = lj.least_squares_batch(model, [0.01, 5.0], 3 * t ** powers[:, None], in_axes=(None, 0))
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.x[:, 1], powers, rtol=1e-6)
+
+
 def test_a_product_of_two_parameters_is_fitted_from_far_away():
     t, rng = np.linspace(0, 1, 30, dtype="float32"), np.random.default_rng(0)
     heights = np.float32(2500 * rng.uniform(0.5, 2, 100))
