@@ -44,7 +44,8 @@ def test_any_units_take_the_same_few_evaluations(dtype, is_bounded):
     x0, *args = (a.astype(dtype) for a in (START * units, T * times, Y[0] * heights))
     bounds = lj.Bounds(upper=upper * units) if is_bounded else None
     fits = lj.least_squares_batch(misfit, x0, tuple(args), bounds=bounds)
-    assert fits.success.all() and np.ptp(fits.nfev) <= 2 and fits.nfev.max() <= 14
+    spread = 2 if jax.default_backend() == "cpu" else 3  # the last step is a matter of rounding
+    assert fits.success.all() and np.ptp(fits.nfev) <= spread and fits.nfev.max() <= 14
     assert np.abs(fits.x / units - expected.x).max() < {"float32": 2e-5, "float64": 2e-8}[dtype]
     np.testing.assert_allclose(fits.fun / heights[:, 0] ** 2, expected.cost, rtol=1e-4)
 

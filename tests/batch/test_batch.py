@@ -110,6 +110,7 @@ def test_solver_memory_follows_the_lanes():
     assert temporary_bytes(20000) < 1.5 * temporary_bytes(20)
 
 
+@pytest.mark.cpu_only
 def test_every_core_works(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
     together, take, threads = threading.Barrier(3, timeout=120), chunks._Queue.take, set()

@@ -93,6 +93,7 @@ def test_large_batch_is_differentiated_in_groups():
     assert_close(jax.grad(total)(linears), linears @ np.linalg.inv(HESSIAN @ HESSIAN))
 
 
+@pytest.mark.cpu_only  # an accelerator's budget is a share of its own memory
 def test_hessians_of_a_batch_are_not_formed_all_at_once():
     rows = rng.normal(size=(300, 40))
     fun = lambda x, targets: jnp.sum(jnp.cosh(rows @ x - targets))

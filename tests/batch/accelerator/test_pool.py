@@ -166,6 +166,7 @@ def test_a_costly_objective_gets_little_padding(monkeypatch):
 
 
 @forced
+@pytest.mark.cpu_only  # an accelerator's budget is a share of its own memory
 def test_lanes_leave_room_for_the_objectives_temporaries(monkeypatch):
     monkeypatch.setattr(sizing, "_ASSUMED_MEMORY", 2**29)
     table = rng.normal(size=(20000, 4))
