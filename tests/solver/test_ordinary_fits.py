@@ -195,6 +195,16 @@ def test_a_product_of_two_parameters_is_fitted_from_far_away():
 
 
 @pytest.mark.as_users
+def test_a_peak_that_is_thrown_millions_of_times_too_far_is_no_success():
+    t, rng = np.linspace(0, 1, 30).astype("float32"), np.random.default_rng(0)
+    y = np.float32(np.exp(-np.float64(t)) * rng.uniform(0.5, 2, (1200, 1)))
+    x0 = np.float32([1, 0.1, 1] * rng.uniform(0.5, 2, (1200, 3)))
+    cost = lambda p, y: jnp.sum((LIMITS["peak"][0](p, t) - y) ** 2) / 2
+    with jax.enable_x64(False):
+        assert not lj.minimize_batch(cost, x0, y).success.any()
+
+
+@pytest.mark.as_users
 def test_a_peak_that_is_so_wide_that_it_is_constant_is_no_success():
     """Any height and centre with the same product fit alike, in a valley that bends sharply."""
     t, rng = np.linspace(0, 1, 30), np.random.default_rng(0)
