@@ -86,7 +86,8 @@ class RootTest:
         noise, is_isolated = _probe(evaluate, point, setting, is_due)
         weigh = lambda: noise * plan.prepare(problem).data[-2]
         is_noise = lax.cond(is_due, weigh, lambda: noise) <= _MOST_NOISE * eps
-        noise = jnp.where(is_noise, _LAST_PLACES / 2 * noise, 0)
+        # At a double root the steps can stop shrinking at a value of over four times its noise.
+        noise = jnp.where(is_noise, _LAST_PLACES * noise, 0)
         is_root = end.is_root | jnp.all(
             jnp.abs(point.values) <= find_rounding(point.x, point.jacobian, setting) + noise
         )
