@@ -186,10 +186,11 @@ def _round_inward(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
         frozen: Any = np.asarray if xp is np else jax.lax.stop_gradient
         with np.errstate(over="ignore", invalid="ignore"):
             nearest = xp.asarray(side).astype(dtype)
-            value = frozen(nearest)
             if xp is jnp and jnp.issubdtype(side.dtype, jnp.floating):
                 # On a GPU, XLA drops a cast that is undone, as the comparison would undo this one.
                 value = jax.lax.reduce_precision(frozen(side), info.nexp, info.nmant).astype(dtype)
+            else:
+                value = frozen(nearest)
             outside = inward * value < inward * frozen(side)
             gap = xp.abs(xp.nextafter(value, xp.asarray(inward * np.inf, dtype)) - value)
             shift = xp.where(outside & xp.isfinite(value), inward * xp.maximum(gap, info.tiny), 0)

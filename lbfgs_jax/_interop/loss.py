@@ -67,8 +67,9 @@ def _words(array: Array) -> Array:
     native = lambda array: lax.bitcast_convert_type(array, jnp.uint32)
 
     def in_halves(array: Array) -> Array:
-        high = array.astype(jnp.float32)
-        return native(jnp.stack([high, (array - high).astype(jnp.float32)], axis=-1))
+        # XLA may drop a cast that is undone, and the low half with it.
+        high = lax.reduce_precision(array, exponent_bits=8, mantissa_bits=23)
+        return native(jnp.stack([high, array - high], axis=-1).astype(jnp.float32))
 
     return by_bits(array, native, in_halves)
 

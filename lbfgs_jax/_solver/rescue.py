@@ -40,7 +40,7 @@ class Rescue(NamedTuple):
     radius: Array  # of the next step, relative to the size of x
     noise: Array  # in the values, as measured
     futile: Array  # the decrement of the last step that led nowhere
-    slide: Array  # see `follow_slide`
+    slide: Array  # see `Scene`
     suspect: Array  # the last step on which values and gradients were at odds, or zero
     decrement: Array  # of the last step, if it was taken whole; or else -1
     record: Array  # the least decrement since the value last fell
@@ -180,13 +180,10 @@ def _conclude(
     is_forgotten = fall > jnp.maximum(found.noise, state.futile)
 
     has_ended, is_met = is_probe & ~moves & ~found.goes_on, jnp.asarray(is_feasible(point, setting))
-    growths = verdict.find_growths([here.x, point.x, here.x + step.move], setting)
-    length = max_abs(step.move / reach)
-    scene = Scene(old, new, model, step, found, rounding, setting, growths, length)
-    slide = verdict.follow_slide(scene, state.slide)
-    is_lost = verdict.runs_away(scene, slide, has_ended)
+    scene = Scene.of(old, new, model, step, found, rounding, setting, state.slide)
+    is_lost = verdict.runs_away(scene, has_ended)
     is_hopeless = (gives_up & ~(is_moot & step.is_sound)) | (idle > _MOST_IDLE)
-    is_hopeless |= has_ended & (~is_met | verdict.is_unproven(scene, slide))
+    is_hopeless |= has_ended & (~is_met | verdict.is_unproven(scene))
     magnitude = jnp.maximum(jnp.maximum(jnp.abs(here.value), jnp.abs(point.value)), 1)
     longest, is_step = max_abs(point.x - here.x), moves & is_whole & is_met
     is_step |= has_ended & ~tolerances.verifies  # the last step was too small to take
@@ -196,7 +193,7 @@ def _conclude(
             Status.CONVERGED,
         ),
         ((found.goes_on & ~moves) | (moves & ~can_move), new.spent_status(tolerances)),
-        (is_lost | (is_hopeless & (growths[1] > verdict.RUNAWAY)), Status.DIVERGED),
+        (is_lost | (is_hopeless & (scene.growth > verdict.RUNAWAY)), Status.DIVERGED),
         (is_hopeless & found.is_walled, Status.NONFINITE),
         (is_hopeless & ~is_met, Status.INFEASIBLE),
         (is_hopeless, Status.SEARCH_FAILED),
@@ -217,7 +214,7 @@ def _conclude(
         radius=jnp.where(is_cut, 2 * taken, radius),
         noise=jnp.where(is_forgotten, 0, found.noise),
         futile=jnp.where(gives_up, decrement, jnp.where(is_forgotten, 0, state.futile)),
-        slide=slide,
+        slide=scene.slide,
         suspect=jnp.where(found.is_suspect, step.move, jnp.where(is_probe, 0, state.suspect)),
         decrement=jnp.where(is_whole, decrement, -1),
         record=jnp.where(has_fallen, jnp.inf, jnp.minimum(state.record, decrement)),

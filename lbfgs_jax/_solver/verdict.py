@@ -37,8 +37,33 @@ class Scene(NamedTuple):
     found: Search
     rounding: Rounding
     setting: Setting
-    growths: list[Array]  # before the step, after it, and where it aims
     length: Array  # of the step, in sizes of the variables
+    growth: Array  # the most times that a variable exceeds its size at the start
+    aim: Array  # the growth where the step leads
+    slide: Array  # the fall of the last step that led outward without a curvature to trust, or 0
+
+    @classmethod
+    def of(
+        cls,
+        old: Iterate,
+        new: Iterate,
+        model: Any,
+        step: NewtonStep,
+        found: Search,
+        rounding: Rounding,
+        setting: Setting,
+        slide: Array,
+    ) -> "Scene":
+        """`slide` is that of the iteration before."""
+        x, first = old.here.x, _find_first_sizes(setting)
+        before, growth, aim = (max_abs(y / first) for y in (x, new.here.x, x + step.move))
+        is_long = (found.best_length != 0) & (growth > (1 + _LONG) * before)
+        slides = is_long & (found.is_probe | step.is_venturing)
+        # A bend in the valley may cut such a step short, or leave it no more than rounding to gain.
+        slides |= old.is_dense & step.is_venturing & (aim > (1 + FAIR) * before)
+        slide = jnp.where(slides, jnp.maximum(-found.best_change, rounding.least), slide)
+        length = max_abs(step.move / setting.reach(x))
+        return cls(old, new, model, step, found, rounding, setting, length, growth, aim, slide)
 
 
 def _find_first_sizes(setting: Setting) -> Array:
@@ -48,26 +73,10 @@ def _find_first_sizes(setting: Setting) -> Array:
     return first
 
 
-def find_growths(points: list[Array], setting: Setting) -> list[Array]:
-    """At each, the most times that a variable exceeds its size at the start."""
-    first = _find_first_sizes(setting)
-    return [max_abs(x / first) for x in points]
-
-
-def follow_slide(scene: Scene, slide: Array) -> Array:
-    """The fall of the last step that led outward without a curvature to trust, or 0."""
-    old, _, _, step, found, rounding, _, (before, growth, aim), _ = scene
-    is_long = (found.best_length != 0) & (growth > (1 + _LONG) * before)
-    slides = is_long & (found.is_probe | step.is_venturing)
-    # A bend in the valley may cut such a step short, or leave it no more than rounding to gain.
-    slides |= old.is_dense & step.is_venturing & (aim > (1 + FAIR) * before)
-    return jnp.where(slides, jnp.maximum(-found.best_change, rounding.least), slide)
-
-
-def runs_away(scene: Scene, slide: Array, has_ended: Array) -> Array:
+def runs_away(scene: Scene, has_ended: Array) -> Array:
     """Towards infinity, or onto a plateau."""
-    old, new, model, _, found, rounding, setting, (_, growth, aim), length = scene
-    here, point = old.here, new.here
+    model, found, rounding, setting = scene.model, scene.found, scene.rounding, scene.setting
+    here, point, growth, slide = scene.old.here, scene.new.here, scene.growth, scene.slide
     # A slope that ends at infinity sinks at last into the rounding, and only its history shows it.
     has_slid = (slide > 0) & (slide < CLEAR * rounding.usual) & (growth > RUNAWAY)
     # So far out, the rounding of x hides a slope, and makes a tail look like an edge.
@@ -75,26 +84,26 @@ def runs_away(scene: Scene, slide: Array, has_ended: Array) -> Array:
     farthest = jnp.where(has_an_end, max(setting.precision**-0.5, 1e5), setting.eps**-1.25)
     is_lost = (has_slid | (growth > farthest)) & (~found.is_enclosed | found.is_cut_short)
     # Nearer, the slopes still show a tail that the values do not: the step leads far outward.
-    goes_out = aim > (1 + _LONG) * jnp.maximum(growth, 1)
+    goes_out = scene.aim > (1 + _LONG) * jnp.maximum(growth, 1)
     goes_out &= model.is_definite  # along a flat direction a step may be any length
     is_lost = model.is_doubtful & (is_lost | (goes_out & ~found.is_enclosed))
     is_idle = find_idle(here, model.roots, rounding, setting)
     is_lost |= jnp.any(is_idle & (setting.eps * abs(point.x) > _find_first_sizes(setting)))
-    is_outward = has_ended & (length > FAIR) & (growth >= 1)
+    is_outward = has_ended & (scene.length > FAIR) & (growth >= 1)
     underflows = has_underflowed(here, rounding) & (is_outward | (growth > RUNAWAY))
     overflows = ~jnp.isfinite(jnp.sum(point.x * point.x) + point.value * CLEAR)
     return (has_ended & (is_lost | found.is_plateau)) | underflows | overflows
 
 
-def is_unproven(scene: Scene, slide: Array) -> Array:
+def is_unproven(scene: Scene) -> Array:
     """Whether the derivatives promise a fall that the values could neither show nor refute."""
-    old, new, model, step, _, rounding, setting, *_ = scene
+    old, model, rounding, setting = scene.old, scene.model, scene.rounding, scene.setting
     # A variable that is thrown onto a plateau can swamp the basis, or make it overflow.
-    least = _find_least_decrement(new, model.roots, setting)
-    is_swamped = least > rounding.most + CLEAR * step.decrement
-    is_swamped |= ~jnp.all(jnp.isfinite(step.move))
+    least = _find_least_decrement(scene.new, model.roots, setting)
+    is_swamped = least > rounding.most + CLEAR * scene.step.decrement
+    is_swamped |= ~jnp.all(jnp.isfinite(scene.step.move))
     is_short = _is_short(old.here, model, rounding, setting)
-    is_tilted = old.is_dense and _is_tilted(scene, slide)
+    is_tilted = old.is_dense and _is_tilted(scene)
     return is_swamped | is_short | is_tilted | _is_denied(old, model, rounding, setting)
 
 
@@ -127,19 +136,19 @@ def _is_denied(iterate: Iterate, model: Any, rounding: Rounding, setting: Settin
     return jnp.all(is_clear) & (model.concavity * FIRST**2 > rounding.most)
 
 
-def _is_tilted(scene: Scene, slide: Array) -> Array:
+def _is_tilted(scene: Scene) -> Array:
     """Whether a valley may have a slope that values could not refute, for a bend or for noise.
 
     Noisy values suggest a noisy slope. That does not explain a run that has followed it outward.
     There, noise may as well have cancelled a true slope, or lent the valley a curvature.
     """
-    _, _, model, step, found, rounding, setting, (_, growth, _), length = scene
-    is_far, is_noisy = growth > RUNAWAY, found.measured > _TILTED * rounding.usual
+    model, found, rounding, slide = scene.model, scene.found, scene.rounding, scene.slide
+    is_far, is_noisy = scene.growth > RUNAWAY, found.measured > _TILTED * rounding.usual
     noise = jnp.maximum(rounding.usual, jnp.where(is_far | (slide > 0), 0, found.measured))
     # The last step of an exact fit is negligible, and so not tried, or a few roundings long.
-    has_stuck = (found.evaluations > 0) & (length > setting.precision ** (2 / 3))
+    has_stuck = (found.evaluations > 0) & (scene.length > scene.setting.precision ** (2 / 3))
     has_sunk = is_noisy & (slide > 0) & (slide < CLEAR * found.measured)
-    is_hidden = has_stuck & (has_sunk | (step.decrement > noise))
+    is_hidden = has_stuck & (has_sunk | (scene.step.decrement > noise))
     is_hidden |= is_noisy & found.has_risen & ~model.is_definite
     return (is_far & is_hidden) | (found.is_cut_short & (model.tilt > _TILTED * noise))
 
