@@ -21,10 +21,10 @@ EVERY_PLATFORM = ["compilation", "contract_transforms", "minimize", "pool", "str
 # These files are left to `make test-more`.
 SLOW = """
     awkward_fits benchmarks conjugate_directions contract_transforms counts covariance
-    degenerate_derivatives derivative_properties derivatives device devices examples fixed inference
-    jax_features joint l1 linear_constraints matrix_free_marquardt models newton nonlinear
-    ordinary_fits pool precision root second_order snapshots staleness stream tables units
-    value_derivative
+    degenerate_derivatives derivative_properties derivatives device devices examples fixed
+    flat_valleys inference jax_features joint l1 linear_constraints matrix_free_marquardt models
+    newton nonlinear ordinary_fits pool precision root second_order snapshots staleness stream
+    tables units value_derivative
     """.split()
 # They start first, so that no worker is left with one at the end.
 LONGEST = (

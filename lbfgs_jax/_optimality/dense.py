@@ -39,6 +39,7 @@ from lbfgs_jax._tracing import select
 
 # Why a direction is in doubt, in the order of urgency.
 _FLAT, _CHANGING, _NEGATIVE = 1, 2, 3
+_LENT = 4  # times the decrement. An objective that ignores the scale of x has the factor 1.
 
 
 class DenseModel(NamedTuple):
@@ -166,12 +167,16 @@ def _conjugate(
     slopes = jnp.abs(slopes)
     extents = jnp.max(jnp.abs(rows) / reach, axis=1)
     pulls = slopes * extents
+    is_convex = is_stiff & (signed > 0)
     usable = jnp.where(
-        is_stiff & ((signed > 0) | ~is_free), curvatures, jnp.maximum(curvatures, pulls)
+        is_convex | (is_stiff & ~is_free), curvatures, jnp.maximum(curvatures, pulls)
     )
     gains = slopes * safe_divide(slopes, usable)
     is_visible = gains > jnp.maximum(rounding.usual, 2 * futile)
-    is_used = is_stiff | is_visible | ~is_free
+    # The distance to the floor of a flat valley lends that valley a slope and a curvature.
+    lent = _LENT * jnp.sum(jnp.where(is_free & is_convex, gains, 0))
+    waits = ~is_convex & (jnp.maximum(slopes / extents, curvatures / extents**2) < lent)
+    is_used = ((is_stiff | is_visible) & ~waits) | ~is_free
     idle = setting.eps**0.5 * jnp.sum((rows / lengths) ** 2, axis=1)
     usable = jnp.where(is_stiff | is_visible, usable, jnp.maximum(usable, idle))
     modelled = jnp.where(is_free & is_used, jnp.maximum(usable, pulls / radius), usable)

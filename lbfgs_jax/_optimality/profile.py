@@ -49,6 +49,7 @@ class Profile(Record):
     own_length: Array  # of the rise there; 0 if it has none
     is_off_floor: Array  # the sample there
     floor: Array  # the least change on the level side
+    weight: Array  # of the corrections there, which is below 1 where the valley narrows
     is_last: Array  # the next sample is the one that tells an edge from a tail
     has_skipped: Array  # inward, to the next sample
     bends: Array
@@ -58,7 +59,7 @@ class Profile(Record):
 
     @classmethod
     def begin(cls, like: Array) -> "Profile":
-        return cls.of(like.dtype, side=1, length=FIRST, beyond=jnp.inf)
+        return cls.of(like.dtype, side=1, length=FIRST, beyond=jnp.inf, weight=1)
 
 
 class Finding(NamedTuple):
@@ -94,7 +95,9 @@ def advance(
     )
     level, beyond = jnp.where(is_level, length, old.level), jnp.where(is_level, old.beyond, length)
     own_length = jnp.maximum(safe_divide(sample.on_line - old.floor, old.side * sample.slope), 0)
-    own_length = jnp.where(is_level, old.own_length, own_length)
+    # A tail begins within the noise. A rise that stays high however near it is taken is a jump.
+    is_high = (old.other > _RISES) & (sample.on_line > _FLAT * sample.noise)
+    own_length = jnp.where(is_level, old.own_length, jnp.where(is_high, 0, own_length))
     rises = (beyond < jnp.inf) & (~bends | is_gradual)
     is_off_floor = jnp.where(is_level, old.is_off_floor > 0, ~sample.is_reached)
 
@@ -120,7 +123,11 @@ def advance(
     ends |= (beyond == jnp.inf) & (is_blocked | (onward > jnp.where(bends, 1, _FARTHEST)))
     ends |= is_level & (sample.on_line > _FLAT * sample.noise)
     ends |= (beyond <= 2 * nearest) | (old.samples >= _MOST_SAMPLES)
-    ends = was_last | (ends & ~is_last)
+    # Where only the ratios of variables matter, the valley narrows to a point as they shrink.
+    weight = jnp.where(is_level, jnp.clip(sample.weight, old.weight / _STRIDE**2, 1), old.weight)
+    is_pinched = weight < eps
+    rises &= ~is_pinched
+    ends = was_last | (ends & ~is_last) | is_pinched
 
     floor = jnp.where(
         (length <= 1) & (old.other <= _RISES), jnp.minimum(old.floor, sample.on_line), old.floor
@@ -132,6 +139,7 @@ def advance(
         own_length=own_length,
         is_off_floor=is_off_floor,
         floor=floor,
+        weight=weight,
         is_last=is_last,
         has_skipped=skips,
         bends=bends,
@@ -155,7 +163,7 @@ def advance(
         ends & ~turns,
         ends & rises,
         ends & rises & (old.other == _RISES),
-        ends & is_tail & (old.other == _OPEN),
-        ends & is_cut_short,
+        ends & is_tail & (old.other == _OPEN) & ~is_pinched,
+        ends & is_cut_short & ~is_pinched,
     )
     return select(ends, turned, select(is_chance, again, same)), Finding(*finding)

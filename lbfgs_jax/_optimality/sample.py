@@ -22,7 +22,7 @@ from lbfgs_jax._tracing import select
 _MOST_CORRECTIONS = 4, 12  # of a step, and of a probe
 _MOST_STALLS = 3
 _CAUTION = 8  # times what the model says is left to gain across the line
-_MOST_WEIGHT = 64.0  # of a correction, or its inverse
+_MOST_WEIGHT = 64.0  # of a correction
 _PENALTY = 2  # times its multiplier, that the merit charges for a violation
 _NEAR = 1e-3  # of its terms, by which a point of a profile may violate a constraint
 _JITTERS, _JITTER = 3, 1 / 32  # evaluations that measure the noise, and their most of the way back
@@ -36,6 +36,7 @@ class Request(NamedTuple):
     is_probe: Array  # the profile itself is wanted, and not just a point that is low enough
     enough: Array  # change, for a step
     is_venturing: Array
+    weight: Array  # of the first correction
     noise: Array
     multipliers: Any  # of the rows, at the origin
     evaluations: Array  # that the budget has left
@@ -76,7 +77,7 @@ def take_sample(
         slope=zero,
         noise=request.noise,
         measured=zero,
-        weight=zero + 1,
+        weight=request.weight,
         is_open=yes,
         is_reached=~yes,
         corrections=none,
@@ -210,7 +211,7 @@ def _absorb(
     is_taken = is_first | (~is_jitter & (change < sample.change))
     if new.constraints is None:  # the curvature here may be another: Barzilai and Borwein (1988)
         fitted = safe_divide(step.decrement, dot(new.grad - old.grad, new.x - old.x))
-        weight = jnp.where(fitted > 0, jnp.clip(fitted, 1 / _MOST_WEIGHT, _MOST_WEIGHT), weight)
+        weight = jnp.where(fitted > 0, jnp.minimum(fitted, _MOST_WEIGHT), weight)
     weight = jnp.where(is_taken, weight, jnp.minimum(weight, sample.weight / 2))
     error = jnp.where(is_jitter & (new.value < jnp.inf), _NOISE * mismatch(old, new), 0)
     return sample._replace(

@@ -50,6 +50,7 @@ class Search(NamedTuple):
     is_enclosed: Array  # likewise, on both sides
     is_cut_short: Array  # likewise
     measured: Array  # noise, the most that a sample has shown
+    refuted: Array  # the steepest slope, over the size of x, that values have shown to be noise
     length: Array
     trials: Array
     # The lowest point so far, its change and its length; the origin if there is none.
@@ -95,6 +96,7 @@ def _begin(model: Any, origin: Evaluation, task: Task, setting: Setting) -> Sear
         is_enclosed=no,
         is_cut_short=no,
         measured=zero,
+        refuted=zero,
         length=zero + 1,
         trials=none,
         best=origin,
@@ -154,6 +156,7 @@ def _request(state: Search, task: Task) -> Request:
         is_probe=state.is_probe,
         enough=jnp.where(state.best_length != 0, state.best_change, enough),
         is_venturing=step.is_venturing,
+        weight=jnp.where(is_probe, state.profile.weight, 1),
         noise=state.noise,
         multipliers=step.multipliers,
         evaluations=task.evaluations - state.evaluations,
@@ -179,15 +182,14 @@ def _advance(
     error, rounding = mismatch(origin, point), Rounding.at(origin, model.roots, setting)
     is_suspect = is_first & ~needs_values & (error > jnp.maximum(sample.noise, decrement / 3))
     is_suspect &= 2 * jnp.abs(dot(end, state.line)) <= jnp.abs(dot(start, state.line))
+    is_suspect |= ~needs_values & (sample.change == 0) & (error > sample.noise)
     noise = jnp.where(is_suspect & (error <= rounding.most), 2 * error, state.noise)
     is_level = jnp.abs(sample.change) <= jnp.maximum(noise, sample.noise)
     is_level &= ~needs_values & (decrement <= _BLIND * jnp.maximum(noise, sample.noise))
     slopes = dot(start, point.x - origin.x), dot(end, point.x - origin.x)
     # So they do a saddle's fall, where an offset hides it from the values.
     is_concave = is_probe & (jnp.abs(sample.change) <= sample.noise) & (sample.corrections == 0)
-    is_concave &= (
-        slopes[1] < -2 * abs(slopes[0]) - Rounding.at(point, model.roots, setting).of_terms
-    )
+    is_concave &= slopes[1] < -2 * abs(slopes[0]) - _find_slope_noise(origin, point, model, setting)
     change = jnp.where(is_level | is_concave, (slopes[0] + slopes[1]) / 2, sample.change)
     is_lower = jnp.where(has_best, change < state.best_change, change <= request.enough)
     is_lower &= ~needs_values | is_concave | (change < -sample.noise)
@@ -214,6 +216,7 @@ def _advance(
         line, state.number, has_risen, state.is_idle, model, origin.x, setting
     )
     is_plateau = is_profile & finding.is_plateau
+    refuted = _find_refuted(sample, origin.x, start, state.line, setting)
     goes_on = (extrapolates | backtracks) & (state.trials < _MOST_TRIALS)
     return Search(
         is_probe=is_probe,
@@ -225,6 +228,7 @@ def _advance(
         is_enclosed=state.is_enclosed | (is_own & finding.is_enclosed),
         is_cut_short=state.is_cut_short | (is_own & finding.is_cut_short),
         measured=jnp.maximum(state.measured, sample.measured),
+        refuted=jnp.maximum(state.refuted, jnp.where(is_profile, refuted, 0)),
         length=jnp.where(extrapolates, _GROWTH * length, shorter),
         trials=state.trials + ~is_profile,
         best=select(is_lower, point, state.best),
@@ -240,3 +244,28 @@ def _advance(
         products=state.products + sample.products,
         goes_on=goes_on | (is_profile & ~is_plateau & jnp.any(line != 0)),
     )
+
+
+def _find_slope_noise(origin: Evaluation, point: Evaluation, model: Any, setting: Setting) -> Array:
+    """Of the slope at `point`, over the way there.
+
+    If only the ratios of the moving variables matter, the gradient's terms grow as they shrink.
+    """
+    reach = setting.reach(origin.x)
+    way = (point.x - origin.x) / reach
+    before, after = (max_abs(way * (x / reach)) for x in (origin.x, point.x))
+    of_terms = (Rounding.at(at, model.roots, setting).of_terms for at in (origin, point))
+    return jnp.maximum(next(of_terms) * safe_divide(before, after, jnp.inf), next(of_terms))
+
+
+def _find_refuted(sample: Sample, x: Array, grad: Array, line: Array, setting: Setting) -> Array:
+    """The slope along the line, if it foretold a clear rise where the profile is level; or 0.
+
+    Only a rise can be refuted: a sample that misses the valley's floor may hide a fall.
+    """
+    reach = setting.reach(x)
+    unit = safe_divide(line / reach, max_abs(line / reach))
+    way = safe_divide(dot(unit, (sample.point.x - x) / reach), dot(unit, unit))
+    slope = dot(grad, unit * reach)
+    is_refuted = (sample.change <= sample.noise) & (way * slope > _BLIND * sample.noise)
+    return jnp.where(is_refuted, jnp.abs(slope), 0)

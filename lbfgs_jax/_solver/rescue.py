@@ -180,7 +180,7 @@ def _conclude(
     is_forgotten = fall > jnp.maximum(found.noise, state.futile)
 
     has_ended, is_met = is_probe & ~moves & ~found.goes_on, jnp.asarray(is_feasible(point, setting))
-    scene = Scene.of(old, new, model, step, found, rounding, setting, state.slide)
+    scene = Scene.of(old, new, model, step, found, rounding, setting, state.noise, state.slide)
     is_lost = verdict.runs_away(scene, has_ended)
     is_hopeless = (gives_up & ~(is_moot & step.is_sound)) | (idle > _MOST_IDLE)
     is_hopeless |= has_ended & (~is_met | verdict.is_unproven(scene))

@@ -37,6 +37,7 @@ class Scene(NamedTuple):
     found: Search
     rounding: Rounding
     setting: Setting
+    noise: Array  # that earlier steps have met
     length: Array  # of the step, in sizes of the variables
     growth: Array  # the most times that a variable exceeds its size at the start
     aim: Array  # the growth where the step leads
@@ -52,6 +53,7 @@ class Scene(NamedTuple):
         found: Search,
         rounding: Rounding,
         setting: Setting,
+        noise: Array,
         slide: Array,
     ) -> "Scene":
         """`slide` is that of the iteration before."""
@@ -63,7 +65,9 @@ class Scene(NamedTuple):
         slides |= old.is_dense & step.is_venturing & (aim > (1 + FAIR) * before)
         slide = jnp.where(slides, jnp.maximum(-found.best_change, rounding.least), slide)
         length = max_abs(step.move / setting.reach(x))
-        return cls(old, new, model, step, found, rounding, setting, length, growth, aim, slide)
+        return cls(
+            old, new, model, step, found, rounding, setting, noise, length, growth, aim, slide
+        )
 
 
 def _find_first_sizes(setting: Setting) -> Array:
@@ -78,7 +82,8 @@ def runs_away(scene: Scene, has_ended: Array) -> Array:
     model, found, rounding, setting = scene.model, scene.found, scene.rounding, scene.setting
     here, point, growth, slide = scene.old.here, scene.new.here, scene.growth, scene.slide
     # A slope that ends at infinity sinks at last into the rounding, and only its history shows it.
-    has_slid = (slide > 0) & (slide < CLEAR * rounding.usual) & (growth > RUNAWAY)
+    has_sunk = (slide < CLEAR * rounding.usual) | found.is_cut_short
+    has_slid = (slide > 0) & has_sunk & (growth > RUNAWAY)
     # So far out, the rounding of x hides a slope, and makes a tail look like an edge.
     has_an_end = found.has_risen | found.is_cut_short
     farthest = jnp.where(has_an_end, max(setting.precision**-0.5, 1e5), setting.eps**-1.25)
@@ -147,10 +152,12 @@ def _is_tilted(scene: Scene) -> Array:
     noise = jnp.maximum(rounding.usual, jnp.where(is_far | (slide > 0), 0, found.measured))
     # The last step of an exact fit is negligible, and so not tried, or a few roundings long.
     has_stuck = (found.evaluations > 0) & (scene.length > scene.setting.precision ** (2 / 3))
-    has_sunk = is_noisy & (slide > 0) & (slide < CLEAR * found.measured)
-    is_hidden = has_stuck & (has_sunk | (scene.step.decrement > noise))
+    met = jnp.maximum(found.measured, scene.noise)
+    has_sunk = (met > _TILTED * rounding.usual) & (slide > 0) & (slide < CLEAR * met)
+    is_hidden = has_sunk | (has_stuck & (scene.step.decrement > noise))
     is_hidden |= is_noisy & found.has_risen & ~model.is_definite
-    return (is_far & is_hidden) | (found.is_cut_short & (model.tilt > _TILTED * noise))
+    by_chance = jnp.maximum(jnp.where(slide > 0, noise, _TILTED * noise), _TILTED * found.refuted)
+    return (is_far & is_hidden) | (found.is_cut_short & (model.tilt > by_chance))
 
 
 def _find_least_decrement(iterate: Iterate, roots: Array, setting: Setting) -> Array:

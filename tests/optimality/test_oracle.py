@@ -37,7 +37,9 @@ def test_a_sample_finds_the_floor_of_a_valley_that_bends():
         basis = ConjugateBasis.at(point, None, oracle.setting)
         model = DenseModel.form(oracle, hessian, point, basis, Terms(100))
         yes, zero = jnp.asarray(True), 0 * length
-        request = Request(jnp.array([1.0, 0]), length, x, yes, zero, ~yes, zero, None, 100)
+        request = Request(
+            jnp.array([1.0, 0]), length, x, yes, zero, ~yes, zero + 1, zero, None, 100
+        )
         return take_sample(oracle, hessian, model, point, request)
 
     for length in (0.1, -0.7):

@@ -176,6 +176,19 @@ def test_noise_that_lends_a_valley_a_curvature_makes_no_minimiser(shape):
     assert not fits.success.any() and np.median(fits.x[:, 0]) > 100
 
 
+@pytest.mark.as_users
+def test_a_slope_that_has_led_outward_is_not_put_down_to_chance():
+    """Two Lorentzians tend to the derivative of one, and end on a slope of a few roundings."""
+    t, rng = np.linspace(0, 1, 30).astype("float32"), np.random.default_rng(0)
+    bell = lambda height, width: height / (1 + ((t - 0.5) / width) ** 2)
+    y = np.float32(16 * (t - 0.5) ** 2 * bell(1, 0.25) ** 2 * rng.uniform(0.5, 2, (1200, 1)))
+    x0 = np.float32([1, 0.5, 1, 0.12] * rng.uniform(0.5, 2, (1200, 4)))
+    cost = lambda p, y: jnp.sum((bell(p[0], p[1]) - bell(p[2], p[3]) - y) ** 2) / 2
+    with jax.enable_x64(False):
+        fits = lj.minimize_batch(cost, x0, y)
+    assert not fits.success.any() and np.median(fits.fun) < 1e-7
+
+
 def test_exact_fits_from_far_away_succeed_though_their_last_step_is_not_taken():
     t, powers = np.linspace(0, 2, 20), np.linspace(0.4, 2.5, 1000)
     model = lambda p, y: p[0] * jnp.exp(p[1] * jnp.log(t)) - y
