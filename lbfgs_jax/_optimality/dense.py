@@ -39,6 +39,7 @@ from lbfgs_jax._tracing import select
 
 # Why a direction is in doubt, in the order of urgency.
 _FLAT, _CHANGING, _NEGATIVE = 1, 2, 3
+_NEAR = 1 / 16  # of x, for the distance to a valley's floor
 _LENT = 4  # times the decrement. An objective that ignores the scale of x has the factor 1.
 
 
@@ -175,6 +176,7 @@ def _conjugate(
     is_visible = gains > jnp.maximum(rounding.usual, 2 * futile)
     # The distance to the floor of a flat valley lends that valley a slope and a curvature.
     lent = _LENT * jnp.sum(jnp.where(is_free & is_convex, gains, 0))
+    lent = jnp.where(jnp.any(is_free & is_convex & (pulls > _NEAR * curvatures)), 0, lent)
     waits = ~is_convex & (jnp.maximum(slopes / extents, curvatures / extents**2) < lent)
     is_used = ((is_stiff | is_visible) & ~waits) | ~is_free
     idle = setting.eps**0.5 * jnp.sum((rows / lengths) ** 2, axis=1)
