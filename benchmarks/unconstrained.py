@@ -49,6 +49,7 @@ METHODS = (
     "invariant",
     "lsr1",
     "bfgs",
+    "ssbroyden",
     "sr1",
 )
 # Dense methods hold n x n numbers, so they run on the small set only.
