@@ -172,12 +172,14 @@ def _conjugate(
     usable = jnp.where(
         is_convex | (is_stiff & ~is_free), curvatures, jnp.maximum(curvatures, pulls)
     )
+    is_convex &= is_free
+    tilts, bends = slopes / extents, signed / extents**2  # over the size of x
     gains = slopes * safe_divide(slopes, usable)
     is_visible = gains > jnp.maximum(rounding.usual, 2 * futile)
     # The distance to the floor of a flat valley lends that valley a slope and a curvature.
-    lent = _LENT * jnp.sum(jnp.where(is_free & is_convex, gains, 0))
-    lent = jnp.where(jnp.any(is_free & is_convex & (pulls > _NEAR * curvatures)), 0, lent)
-    waits = ~is_convex & (jnp.maximum(slopes / extents, curvatures / extents**2) < lent)
+    lent = _LENT * jnp.sum(jnp.where(is_convex, gains, 0))
+    lent = jnp.where(jnp.any(is_convex & (pulls > _NEAR * curvatures)), 0, lent)
+    waits = ~is_convex & (jnp.maximum(tilts, abs(bends)) < lent)
     is_used = ((is_stiff | is_visible) & ~waits) | ~is_free
     idle = setting.eps**0.5 * jnp.sum((rows / lengths) ** 2, axis=1)
     usable = jnp.where(is_stiff | is_visible, usable, jnp.maximum(usable, idle))
@@ -201,8 +203,8 @@ def _conjugate(
         is_stiff=is_stiff,
         is_used=is_used,
         doubts=jnp.where(is_free | is_weak, doubts, 0),
-        concavity=jnp.max(jnp.where(is_free & is_stiff, -signed / extents**2, 0)),
-        tilt=jnp.max(jnp.where(is_free & ~is_stiff, slopes / extents, 0)),
+        concavity=jnp.max(jnp.where(is_free & is_stiff, -bends, 0)),
+        tilt=jnp.max(jnp.where(is_free & ~is_stiff, tilts, 0)),
         lengths=lengths,
         change=change,
         is_damped=jnp.any(modelled > usable),

@@ -27,7 +27,8 @@ class Rounding(NamedTuple):
     def at(cls, point: Evaluation, roots: Array, setting: Setting) -> "Rounding":
         """`roots` are those of the Hessian's diagonal."""
         eps, sizes, size = setting.eps, setting.sizes(point.x), jnp.abs(point.value)
-        stiffness = dot(roots * sizes, roots * sizes)
+        terms = roots * sizes
+        stiffness = dot(terms, terms)
         of_x = _LAST_PLACES * eps * (eps * stiffness)
         least = _LAST_PLACES * eps * size + of_x + _floor(size)
         of_terms = _LAST_PLACES * eps * stiffness + _floor(size)
@@ -43,6 +44,12 @@ class Rounding(NamedTuple):
     def of_slopes(self) -> Array:
         """The gain that a slope may promise by rounding alone. An offset adds nothing to it."""
         return jnp.minimum(self.usual, self.of_terms)
+
+
+def find_of_terms(point: Evaluation, roots: Array, setting: Setting) -> Array:
+    """`Rounding.of_terms` alone."""
+    terms = roots * setting.sizes(point.x)
+    return _LAST_PLACES * setting.eps * dot(terms, terms) + _floor(terms)
 
 
 def has_underflowed(point: Evaluation, rounding: Rounding) -> Array:

@@ -16,7 +16,7 @@ from lbfgs_jax._optimality import profile
 from lbfgs_jax._optimality.model import MOST_CHANGE, NewtonStep
 from lbfgs_jax._optimality.oracle import Oracle, Product, Setting, forces
 from lbfgs_jax._optimality.profile import Profile
-from lbfgs_jax._optimality.rounding import Rounding, find_idle, mismatch
+from lbfgs_jax._optimality.rounding import Rounding, find_idle, find_of_terms, mismatch
 from lbfgs_jax._optimality.sample import Request, Sample, take_sample
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._tracing import select
@@ -36,6 +36,7 @@ class Task(NamedTuple):
     is_probe: Array  # of the directions in doubt, in place of the step
     first_line: Array  # to probe, before the model's own
     noise: Array
+    rounding: Rounding  # at the origin
     evaluations: Array  # these two are what the budget has left
     products: Array
 
@@ -70,7 +71,7 @@ def search(oracle: Oracle, hessian: Product, model: Any, origin: Evaluation, tas
     def advance(state: Search) -> Search:
         request = _request(state, task)
         sample = take_sample(oracle, hessian, model, origin, request)
-        return _advance(state, sample, request, task.step, model, origin, oracle.setting)
+        return _advance(state, sample, request, task, model, origin, oracle.setting)
 
     def goes_on(state: Search) -> Array:
         can_afford = (state.evaluations < task.evaluations) & (state.products < task.products)
@@ -82,8 +83,7 @@ def search(oracle: Oracle, hessian: Product, model: Any, origin: Evaluation, tas
 @jax.jit
 def _begin(model: Any, origin: Evaluation, task: Task, setting: Setting) -> Search:
     zero, none, no = jnp.zeros_like(task.noise), jnp.int32(0), jnp.asarray(False)
-    rounding = Rounding.at(origin, model.roots, setting)
-    is_idle = find_idle(origin, model.roots, rounding, setting) & model.is_doubtful
+    is_idle = find_idle(origin, model.roots, task.rounding, setting)
     line, number = _next_line(task.first_line, none, no, is_idle, model, origin.x, setting)
     has_work = jnp.where(task.is_probe, line != 0, task.step.target != origin.x)
     return Search(
@@ -127,6 +127,7 @@ def _next_line(
     First each idle variable is varied alone: a peak that is off the data shows only by its width.
     """
     reach, travelled = setting.reach(x), x - setting.start
+    is_idle &= model.is_doubtful
     ranks, count = jnp.cumsum(is_idle) - 1, jnp.minimum(jnp.sum(is_idle), _MOST_ALONE)
     last = count + jnp.where(has_risen, _MOST_LINES, _MIXED_LINES)
     is_missing = lambda carry: jnp.all(carry[0] == 0) & (carry[1] < last)
@@ -168,20 +169,21 @@ def _advance(
     state: Search,
     sample: Sample,
     request: Request,
-    step: NewtonStep,
+    task: Task,
     model: Any,
     origin: Evaluation,
     setting: Setting,
 ) -> Search:
+    step, rounding, reach = task.step, task.rounding, setting.reach(origin.x)
     point, length, decrement = sample.point, request.length, step.decrement
     is_probe, has_best, is_first = state.is_probe, state.best_length != 0, state.trials == 0
     needs_values = is_probe | step.is_venturing
     # Where values cannot show the decrease, the slopes at both ends do.
     start, end = forces(origin, step.multipliers), forces(point, step.multipliers)
     # A step that does all that the gradients foretell, while the value does not, has met noise.
-    error, rounding = mismatch(origin, point), Rounding.at(origin, model.roots, setting)
+    error, slope = mismatch(origin, point), dot(start, state.line)
     is_suspect = is_first & ~needs_values & (error > jnp.maximum(sample.noise, decrement / 3))
-    is_suspect &= 2 * jnp.abs(dot(end, state.line)) <= jnp.abs(dot(start, state.line))
+    is_suspect &= 2 * jnp.abs(dot(end, state.line)) <= jnp.abs(slope)
     is_suspect |= ~needs_values & (sample.change == 0) & (error > sample.noise)
     noise = jnp.where(is_suspect & (error <= rounding.most), 2 * error, state.noise)
     is_level = jnp.abs(sample.change) <= jnp.maximum(noise, sample.noise)
@@ -189,7 +191,9 @@ def _advance(
     slopes = dot(start, point.x - origin.x), dot(end, point.x - origin.x)
     # So they do a saddle's fall, where an offset hides it from the values.
     is_concave = is_probe & (jnp.abs(sample.change) <= sample.noise) & (sample.corrections == 0)
-    is_concave &= slopes[1] < -2 * abs(slopes[0]) - _find_slope_noise(origin, point, model, setting)
+    way, of_terms = (point.x - origin.x) / reach, find_of_terms(point, model.roots, setting)
+    of_terms = jnp.maximum(of_terms, rounding.of_terms * _find_shrinkage(origin.x, way, reach))
+    is_concave &= slopes[1] < -2 * abs(slopes[0]) - of_terms
     change = jnp.where(is_level | is_concave, (slopes[0] + slopes[1]) / 2, sample.change)
     is_lower = jnp.where(has_best, change < state.best_change, change <= request.enough)
     is_lower &= ~needs_values | is_concave | (change < -sample.noise)
@@ -216,7 +220,7 @@ def _advance(
         line, state.number, has_risen, state.is_idle, model, origin.x, setting
     )
     is_plateau = is_profile & finding.is_plateau
-    refuted = _find_refuted(sample, origin.x, start, state.line, setting)
+    refuted = _find_refuted(sample, slope, state.line / reach, way)
     goes_on = (extrapolates | backtracks) & (state.trials < _MOST_TRIALS)
     return Search(
         is_probe=is_probe,
@@ -246,26 +250,18 @@ def _advance(
     )
 
 
-def _find_slope_noise(origin: Evaluation, point: Evaluation, model: Any, setting: Setting) -> Array:
-    """Of the slope at `point`, over the way there.
-
-    If only the ratios of the moving variables matter, the gradient's terms grow as they shrink.
-    """
-    reach = setting.reach(origin.x)
-    way = (point.x - origin.x) / reach
-    before, after = (max_abs(way * (x / reach)) for x in (origin.x, point.x))
-    of_terms = (Rounding.at(at, model.roots, setting).of_terms for at in (origin, point))
-    return jnp.maximum(next(of_terms) * safe_divide(before, after, jnp.inf), next(of_terms))
+def _find_shrinkage(x: Array, way: Array, reach: Array) -> Array:
+    """Of the variables that move. If only their ratios matter, the gradient's terms grow so."""
+    before = way * (x / reach)
+    after = before + way * way
+    return jnp.sqrt(dot(before, before) / dot(after, after))
 
 
-def _find_refuted(sample: Sample, x: Array, grad: Array, line: Array, setting: Setting) -> Array:
-    """The slope along the line, if it foretold a clear rise where the profile is level; or 0.
+def _find_refuted(sample: Sample, slope: Array, line: Array, way: Array) -> Array:
+    """The slope over the size of x, if it foretold a clear rise where the profile is level; or 0.
 
     Only a rise can be refuted: a sample that misses the valley's floor may hide a fall.
     """
-    reach = setting.reach(x)
-    unit = safe_divide(line / reach, max_abs(line / reach))
-    way = safe_divide(dot(unit, (sample.point.x - x) / reach), dot(unit, unit))
-    slope = dot(grad, unit * reach)
-    is_refuted = (sample.change <= sample.noise) & (way * slope > _BLIND * sample.noise)
-    return jnp.where(is_refuted, jnp.abs(slope), 0)
+    rise = slope * dot(line, way) / dot(line, line)
+    is_refuted = (sample.change <= sample.noise) & (rise > _BLIND * sample.noise)
+    return jnp.where(is_refuted, jnp.abs(slope) / max_abs(line), 0)

@@ -49,6 +49,18 @@ class Rescue(NamedTuple):
     was_settled: Array
 
 
+class Assessment(NamedTuple):
+    """Of a step, before the search."""
+
+    rounding: Rounding
+    length: Array  # in sizes of the variables
+    is_settled: Array
+    is_moot: Array
+    is_probe: Array  # the steps end, and the directions in doubt are searched
+    line: Array  # the first of those
+    noise: Array
+
+
 def begin(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> Rescue:
     here, setting, zero = iterate.here, oracle.setting, jnp.zeros_like(iterate.optimality)
     bases: Any = ConjugateBasis if iterate.is_dense else Witness
@@ -82,23 +94,22 @@ def advance(oracle: Oracle, state: Rescue, tolerances: Tolerances) -> Rescue:
     iterate = iterate._replace(products=iterate.products + model.products + step.products)
     state = state._replace(iterate=iterate)
 
-    is_settled, is_moot, is_probe, line, noise = _assess(state, model, step, tolerances, setting)
-    is_spent = (iterate.iterations >= tolerances.max_iterations) & ~is_probe
+    seen = _assess(state, model, step, tolerances, setting)
+    is_spent = (iterate.iterations >= tolerances.max_iterations) & ~seen.is_probe
     evaluations = jnp.where(is_spent, 0, iterate.evaluations_left(oracle, tolerances))
     left = evaluations, jnp.where(iterate.is_dense, 1, iterate.products_left(oracle, tolerances))
     # A step that has settled is not taken, even if the active set needs another Hessian.
-    step = step._replace(target=jnp.where(is_settled, iterate.here.x, step.target))
-    task = Task(step, is_probe, line, noise, *left)
+    step = step._replace(target=jnp.where(seen.is_settled, iterate.here.x, step.target))
+    task = Task(step, seen.is_probe, seen.line, seen.noise, seen.rounding, *left)
     found = search(oracle, hessian, model, iterate.here, task)
-    state = _conclude(state, model, step, found, is_settled, is_moot, tolerances, setting)
+    state = _conclude(state, model, step, found, seen, tolerances, setting)
     return state._replace(iterate=state.iterate.within_budget(oracle, tolerances))
 
 
 @jax.jit
 def _assess(
     state: Rescue, model: Any, step: NewtonStep, tolerances: Tolerances, setting: Setting
-) -> tuple[Array, ...]:
-    """Whether the steps have settled, this one is moot, and they end; a first line; the noise."""
+) -> Assessment:
     here, decrement = state.iterate.here, step.decrement
     rounding, is_steady = Rounding.at(here, model.roots, setting), model.change <= MOST_CHANGE
     noise = jnp.maximum(rounding.usual, jnp.minimum(state.noise, rounding.most))
@@ -113,7 +124,9 @@ def _assess(
     is_settled = jnp.where(is_steady, stagnates, is_blind) & ~step.is_venturing
     # Beside the floor of a flat valley that bends, the curvature along it is not yet zero.
     is_settled |= is_negligible(here, step, rounding, is_level & model.is_definite, setting)
-    is_moot = _is_moot(here, model, step, rounding, setting)
+    length = max_abs(step.move / setting.reach(here.x))
+    is_short = length <= setting.precision ** (1 / 3)
+    is_moot = _is_moot(here, model, step, rounding, is_short, setting)
     # Only a whole step shows whether the Hessian holds over it.
     is_stuck = state.has_failed & (decrement >= state.futile / 2) & is_moot
     is_settled = (
@@ -124,18 +137,22 @@ def _assess(
     is_suspect = ~is_stuck & is_steady & jnp.any(state.suspect != 0)
     line = jnp.where(is_stuck | ~is_steady, step.move, state.suspect)
     noise = jnp.where(is_probe, jnp.where(is_suspect, rounding.most, rounding.usual), noise)
-    return is_settled, is_moot, is_probe, line, noise
+    return Assessment(rounding, length, is_settled, is_moot, is_probe, line, noise)
 
 
 def _is_moot(
-    point: Evaluation, model: Any, step: NewtonStep, rounding: Rounding, setting: Setting
+    point: Evaluation,
+    model: Any,
+    step: NewtonStep,
+    rounding: Rounding,
+    is_short: Array,
+    setting: Setting,
 ) -> Array:
     """Whether rounding may explain that a step has failed: that of the value, or of x.
 
     Unless the Hessian is singular, more than the usual noise excuses only a short step. Over a
     longer one that Hessian may not hold, as in a valley that bends.
     """
-    is_short = max_abs(step.move / setting.reach(point.x)) <= setting.precision ** (1 / 3)
     is_singular = ~model.is_definite & (model.concavity <= 0)
     noise = jnp.where(is_short | is_singular, rounding.most, rounding.usual)
     spacings = setting.eps * setting.sizes(point.x)
@@ -148,14 +165,12 @@ def _conclude(
     model: Any,
     step: NewtonStep,
     found: Search,
-    is_settled: Array,
-    is_moot: Array,
+    seen: Assessment,
     tolerances: Tolerances,
     setting: Setting,
 ) -> Rescue:
     old, here, decrement = state.iterate, state.iterate.here, step.decrement
-    rounding, is_probe = Rounding.at(here, model.roots, setting), found.is_probe
-    can_move = old.iterations < tolerances.max_iterations
+    is_probe, can_move = found.is_probe, old.iterations < tolerances.max_iterations
     moves, is_void = found.best_length != 0, step.is_sound & (found.evaluations == 0)
     point = select(can_move, found.best, here)
     multipliers = select(step.is_sound, step.multipliers, old.multipliers)
@@ -180,9 +195,11 @@ def _conclude(
     is_forgotten = fall > jnp.maximum(found.noise, state.futile)
 
     has_ended, is_met = is_probe & ~moves & ~found.goes_on, jnp.asarray(is_feasible(point, setting))
-    scene = Scene.of(old, new, model, step, found, rounding, setting, state.noise, state.slide)
+    scene = Scene.of(
+        old, new, model, step, found, seen.rounding, setting, state.noise, seen.length, state.slide
+    )
     is_lost = verdict.runs_away(scene, has_ended)
-    is_hopeless = (gives_up & ~(is_moot & step.is_sound)) | (idle > _MOST_IDLE)
+    is_hopeless = (gives_up & ~(seen.is_moot & step.is_sound)) | (idle > _MOST_IDLE)
     is_hopeless |= has_ended & (~is_met | verdict.is_unproven(scene))
     magnitude = jnp.maximum(jnp.maximum(jnp.abs(here.value), jnp.abs(point.value)), 1)
     longest, is_step = max_abs(point.x - here.x), moves & is_whole & is_met
@@ -219,6 +236,6 @@ def _conclude(
         decrement=jnp.where(is_whole, decrement, -1),
         record=jnp.where(has_fallen, jnp.inf, jnp.minimum(state.record, decrement)),
         idle=idle,
-        has_failed=gives_up | (state.has_failed & is_settled & ~moves),
-        was_settled=is_settled,
+        has_failed=gives_up | (state.has_failed & seen.is_settled & ~moves),
+        was_settled=seen.is_settled,
     )

@@ -14,7 +14,7 @@ from lbfgs_jax._linalg.vectors import dot, max_abs, safe_divide
 from lbfgs_jax._optimality.model import NewtonStep
 from lbfgs_jax._optimality.oracle import Setting
 from lbfgs_jax._optimality.profile import FIRST
-from lbfgs_jax._optimality.rounding import Rounding, find_idle, has_underflowed
+from lbfgs_jax._optimality.rounding import Rounding, has_underflowed
 from lbfgs_jax._optimality.search import Search
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._solver.iterate import Iterate
@@ -54,6 +54,7 @@ class Scene(NamedTuple):
         rounding: Rounding,
         setting: Setting,
         noise: Array,
+        length: Array,
         slide: Array,
     ) -> "Scene":
         """`slide` is that of the iteration before."""
@@ -64,7 +65,6 @@ class Scene(NamedTuple):
         # A bend in the valley may cut such a step short, or leave it no more than rounding to gain.
         slides |= old.is_dense & step.is_venturing & (aim > (1 + FAIR) * before)
         slide = jnp.where(slides, jnp.maximum(-found.best_change, rounding.least), slide)
-        length = max_abs(step.move / setting.reach(x))
         return cls(
             old, new, model, step, found, rounding, setting, noise, length, growth, aim, slide
         )
@@ -92,8 +92,7 @@ def runs_away(scene: Scene, has_ended: Array) -> Array:
     goes_out = scene.aim > (1 + _LONG) * jnp.maximum(growth, 1)
     goes_out &= model.is_definite  # along a flat direction a step may be any length
     is_lost = model.is_doubtful & (is_lost | (goes_out & ~found.is_enclosed))
-    is_idle = find_idle(here, model.roots, rounding, setting)
-    is_lost |= jnp.any(is_idle & (setting.eps * abs(point.x) > _find_first_sizes(setting)))
+    is_lost |= jnp.any(found.is_idle & (setting.eps * abs(point.x) > _find_first_sizes(setting)))
     is_outward = has_ended & (scene.length > FAIR) & (growth >= 1)
     underflows = has_underflowed(here, rounding) & (is_outward | (growth > RUNAWAY))
     overflows = ~jnp.isfinite(jnp.sum(point.x * point.x) + point.value * CLEAR)
