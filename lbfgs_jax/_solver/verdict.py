@@ -155,7 +155,9 @@ def _is_tilted(scene: Scene) -> Array:
     has_sunk = (met > _TILTED * rounding.usual) & (slide > 0) & (slide < CLEAR * met)
     is_hidden = has_sunk | (has_stuck & (scene.step.decrement > noise))
     is_hidden |= is_noisy & found.has_risen & ~model.is_definite
-    by_chance = jnp.maximum(jnp.where(slide > 0, noise, _TILTED * noise), _TILTED * found.refuted)
+    # A tail's slope promises a share of all that is left, which an offset's rounding does not.
+    is_tail = (slide > 0) & (model.tilt > FAIR * abs(scene.old.here.value))
+    by_chance = jnp.maximum(jnp.where(is_tail, noise, _TILTED * noise), _TILTED * found.refuted)
     return (is_far & is_hidden) | (found.is_cut_short & (model.tilt > by_chance))
 
 
