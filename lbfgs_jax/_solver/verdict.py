@@ -156,7 +156,7 @@ def _is_tilted(scene: Scene) -> Array:
     is_hidden = has_sunk | (has_stuck & (scene.step.decrement > noise))
     is_hidden |= is_noisy & found.has_risen & ~model.is_definite
     # A tail's slope promises a share of all that is left, which an offset's rounding does not.
-    is_tail = (slide > 0) & (model.tilt > FAIR * abs(scene.old.here.value))
+    is_tail = (slide > 0) & (model.tilt > _LONG * abs(scene.old.here.value))
     by_chance = jnp.maximum(jnp.where(is_tail, noise, _TILTED * noise), _TILTED * found.refuted)
     return (is_far & is_hidden) | (found.is_cut_short & (model.tilt > by_chance))
 
