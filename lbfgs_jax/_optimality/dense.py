@@ -99,6 +99,11 @@ class DenseModel(NamedTuple):
     def drift(self, hessian: Product) -> Array:
         return find_drift(self.basis.rows, self.basis.is_free, hessian)
 
+    def stiffness(self, lengths: Array) -> Array:
+        """The Hessian in units of `lengths`, without the curvatures that may be rounding."""
+        duals = jnp.where(self.is_stiff[:, None], self.duals * lengths, 0)
+        return product(duals.T, duals)
+
     def line(self, number: Array, travelled: Array, reach: Array) -> Array:
         """A direction in doubt, or zero: the worst, the way back, a random one, then the others."""
         rows, doubts = self.basis.rows, self.doubts

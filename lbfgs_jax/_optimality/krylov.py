@@ -108,6 +108,9 @@ class Krylov(NamedTuple):
     def is_doubtful(self) -> Array:
         return ~self.is_definite | ~(self.change <= MOST_CHANGE)
 
+    def stiffness(self, lengths: Array) -> None:
+        """There is no matrix."""
+
     def drift(self, hessian: Product) -> Array:
         return _drift(self.basis, hessian)
 

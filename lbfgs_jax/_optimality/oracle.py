@@ -20,7 +20,7 @@ from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._tracing import Tree
 
-_VANISHED = 1e-3  # of its start, below which a variable counts as zero
+_LEAST_SIZE = 1e-3  # of a variable, over its start
 _FINEST = 1e-10  # of the way from the start, which is enough even in float64
 _PRODUCTS_AT_ONCE = 8  # on an accelerator
 _HEADROOM = 1e3
@@ -38,11 +38,11 @@ class Setting:
     precision: float = dataclasses.field(metadata={"static": True})  # of the gradient
 
     def sizes(self, x: Array) -> Array:
-        """`|x|`, with a floor that gives a minimum of zero at zero a rounding error."""
-        return jnp.maximum(jnp.abs(x), _VANISHED * jnp.abs(self.start))
+        """`|x|`, with a floor, for terms that may cancel where x is zero."""
+        return jnp.maximum(jnp.abs(x), _LEAST_SIZE * jnp.abs(self.start))
 
     def resolution(self, x: Array) -> Array:
-        """To which a minimiser is sought: the rounding of x, or of the way that led there."""
+        """The rounding of x, or of the way that led there."""
         return jnp.maximum(self.eps * jnp.abs(x), max(self.eps, _FINEST) * jnp.abs(x - self.start))
 
     def reach(self, x: Array) -> Array:
@@ -61,6 +61,7 @@ class Oracle:
     gradient: Callable[[Array, Any], Array] | None
     is_traced: bool = True  # or else `evaluate` is plain Python, and so are the loops around it
     distrusts: bool = False  # an exact product that is not finite gives way to differences
+    has_fixed_cost: bool = False  # so that it may be evaluated many decades away
 
     @property
     def product_cost(self) -> int:
@@ -199,6 +200,13 @@ def find_differentiable_gradient(objective: Objective, data: Any, x: Array, is_q
     except Exception:  # JAX has many ways to say that there is no derivative
         return None
     return gradient
+
+
+def has_fixed_cost(objective: Objective) -> bool:
+    """Whether it runs no loop or callback, such as an ODE solver's, that a wild `x` might stall."""
+    parts = (objective, objective.constraint.traced) if objective.constraint else (objective,)
+    names = (eqn.primitive.name for part in parts for eqn in jaxprs.equations(part.program.jaxpr))
+    return not any(name in ("while", "ffi_call") or name.endswith("callback") for name in names)
 
 
 def screen(point: Evaluation, region: FeasibleSet, typical: Any = 0.0) -> tuple[Evaluation, Array]:

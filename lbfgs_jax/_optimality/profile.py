@@ -71,9 +71,20 @@ class Finding(NamedTuple):
 
 
 def advance(
-    old: Profile, sample: Sample, origin: Array, line: Array, setting: Setting
+    old: Profile,
+    sample: Sample,
+    origin: Array,
+    line: Array,
+    spacings: Array,
+    is_blank: Array,
+    setting: Setting,
 ) -> tuple[Profile, Finding]:
-    """Take in a sample that is not lower than the origin."""
+    """Take in a sample that is not lower than the origin. None is taken within a few `spacings`.
+
+    A line `is_blank` if its variables have no slope and no curvature at all. They may have
+    underflowed between two tails, so a second rise is judged like an only one.
+    """
+    other = jnp.where(is_blank & (old.other == _RISES), _OPEN, old.other)
     length, point, reach, eps = old.length, sample.point, setting.reach(origin), setting.eps
     way, wanted = (point.x - origin) / reach, old.side * length * line / reach
     has_moved = 2 * max_abs(way) > max_abs(wanted)
@@ -96,25 +107,23 @@ def advance(
     level, beyond = jnp.where(is_level, length, old.level), jnp.where(is_level, old.beyond, length)
     own_length = jnp.maximum(safe_divide(sample.on_line - old.floor, old.side * sample.slope), 0)
     # A tail begins within the noise. A rise that stays high however near it is taken is a jump.
-    is_high = (old.other > _RISES) & (sample.on_line > _FLAT * sample.noise)
+    is_high = (other > _RISES) & (sample.on_line > _FLAT * sample.noise)
     own_length = jnp.where(is_level, old.own_length, jnp.where(is_high, 0, own_length))
     rises = (beyond < jnp.inf) & (~bends | is_gradual)
     is_off_floor = jnp.where(is_level, old.is_off_floor > 0, ~sample.is_reached)
 
     # First the bracket is found, to a ratio of 4. Then a rise on one side only is bisected.
     is_wide, stride = beyond > 5 * level, jnp.where(bends, 4, _STRIDE)
-    is_one_sided = (old.other > _RISES) & rises & ~is_wide
+    is_one_sided = (other > _RISES) & rises & ~is_wide
     bisects, was_last = is_one_sided & ~bends, old.is_last > 0
     is_last = bisects & (beyond - level <= own_length)
     is_last &= (own_length <= beyond) | (_STRIDE * (beyond - level) <= beyond)
     outward = jnp.where(level < 1, jnp.minimum(stride * level, 1), stride * level)
     # Any well within a power's rise shows where that power has sunk into the noise.
     sinks = beyond * (sample.noise / (2 * sample.on_line)) ** jnp.minimum(own_length / beyond, 1)
-    nearest = _NEAREST * jnp.min(
-        jnp.where(line != 0, setting.resolution(origin) / jnp.abs(line), 1)
-    )
+    nearest = _NEAREST * jnp.min(jnp.where(line != 0, spacings / jnp.abs(line), 1))
     nearest = jnp.maximum(nearest, max(eps**1.5, 1e-16))
-    skips = ~is_level & ~bends & (old.other <= _RISES) & (own_length > 0) & (sinks < beyond / 5)
+    skips = ~is_level & ~bends & (other <= _RISES) & (own_length > 0) & (sinks < beyond / 5)
     inward = jnp.where(level > 0, jnp.sqrt(level * beyond), beyond / _STRIDE)
     inward = jnp.where(bisects, (level + beyond) / 2, jnp.where(skips, sinks, inward))
     onward = jnp.where(beyond < jnp.inf, jnp.maximum(inward, nearest), outward)
@@ -130,7 +139,7 @@ def advance(
     ends = was_last | (ends & ~is_last) | is_pinched
 
     floor = jnp.where(
-        (length <= 1) & (old.other <= _RISES), jnp.minimum(old.floor, sample.on_line), old.floor
+        (length <= 1) & (other <= _RISES), jnp.minimum(old.floor, sample.on_line), old.floor
     )
     same = old.replace(
         length=jnp.where(is_last, beyond + _FURTHER * own_length, onward),
@@ -163,7 +172,7 @@ def advance(
         ends & ~turns,
         ends & rises,
         ends & rises & (old.other == _RISES),
-        ends & is_tail & (old.other == _OPEN) & ~is_pinched,
+        ends & is_tail & (other == _OPEN) & ~is_pinched,
         ends & is_cut_short & ~is_pinched,
     )
     return select(ends, turned, select(is_chance, again, same)), Finding(*finding)

@@ -27,17 +27,22 @@ class Rounding(NamedTuple):
     def at(cls, point: Evaluation, roots: Array, setting: Setting) -> "Rounding":
         """`roots` are those of the Hessian's diagonal."""
         eps, sizes, size = setting.eps, setting.sizes(point.x), jnp.abs(point.value)
-        terms = roots * sizes
-        stiffness = dot(terms, terms)
+        square = lambda lengths: dot(roots * lengths, roots * lengths)
+        # A variable may end far below its start, which counts only if the value vanishes with it.
+        # Then by Euler's theorem the slope along x is a multiple of that value.
+        is_gone = size <= _LAST_PLACES * eps * (eps * square(setting.resolution(point.x)))
+        is_gone &= size <= dot(jnp.abs(point.grad), jnp.abs(point.x))
+        terms = square(sizes)
+        stiffness = jnp.where(is_gone, terms, square(point.x))
         of_x = _LAST_PLACES * eps * (eps * stiffness)
         least = _LAST_PLACES * eps * size + of_x + _floor(size)
-        of_terms = _LAST_PLACES * eps * stiffness + _floor(size)
+        of_terms = _find_of_terms(terms, eps)
         if setting.region.has_rows or point.constraints is not None:
             # A point is on its constraints only to rounding, and the slope across them is not zero.
             least += _LAST_PLACES * eps * dot(jnp.abs(point.grad), sizes)
         usual = least + setting.precision * jnp.sqrt(size) * jnp.sqrt(stiffness)
         most = usual + eps**0.5 * size + of_terms
-        negligible = max(setting.precision**1.5, _FINEST) * jnp.minimum(size, stiffness)
+        negligible = max(setting.precision**1.5, _FINEST) * jnp.minimum(size, terms)
         return cls(of_x, least, usual, of_terms, most, negligible)
 
     @property
@@ -49,7 +54,11 @@ class Rounding(NamedTuple):
 def find_of_terms(point: Evaluation, roots: Array, setting: Setting) -> Array:
     """`Rounding.of_terms` alone."""
     terms = roots * setting.sizes(point.x)
-    return _LAST_PLACES * setting.eps * dot(terms, terms) + _floor(terms)
+    return _find_of_terms(dot(terms, terms), setting.eps)
+
+
+def _find_of_terms(stiffness: Array, eps: float) -> Array:
+    return _LAST_PLACES * eps * stiffness + _floor(stiffness)
 
 
 def has_underflowed(point: Evaluation, rounding: Rounding) -> Array:
@@ -58,10 +67,14 @@ def has_underflowed(point: Evaluation, rounding: Rounding) -> Array:
     return is_left & (rounding.usual < 2 * _floor(point.value))
 
 
-def find_idle(point: Evaluation, roots: Array, rounding: Rounding, setting: Setting) -> Array:
+def find_idle(point: Evaluation, roots: Array, lengths: Array, noise: Array) -> Array:
     """The variables that the objective seems to ignore, by its slope and its curvature."""
-    reach = setting.reach(point.x)
-    return (roots * reach) ** 2 + jnp.abs(point.grad) * reach <= rounding.least
+    return (roots * lengths) ** 2 + jnp.abs(point.grad * lengths) <= noise
+
+
+def find_blank(point: Evaluation, roots: Array, setting: Setting) -> Array:
+    """The variables that have no slope and no curvature at all, and have not vanished."""
+    return (roots == 0) & (point.grad == 0) & (setting.sizes(point.x) == jnp.abs(point.x))
 
 
 def is_unseen(slopes: Array, lengths: Array) -> Array:

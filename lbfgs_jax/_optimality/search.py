@@ -13,10 +13,11 @@ from jax import Array
 
 from lbfgs_jax._linalg.vectors import dot, max_abs, safe_divide
 from lbfgs_jax._optimality import profile
+from lbfgs_jax._optimality.decades import Rays, Scan, find_rays
 from lbfgs_jax._optimality.model import MOST_CHANGE, NewtonStep
 from lbfgs_jax._optimality.oracle import Oracle, Product, Setting, forces
 from lbfgs_jax._optimality.profile import Profile
-from lbfgs_jax._optimality.rounding import Rounding, find_idle, find_of_terms, mismatch
+from lbfgs_jax._optimality.rounding import Rounding, find_blank, find_idle, find_of_terms, mismatch
 from lbfgs_jax._optimality.sample import Request, Sample, take_sample
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._tracing import select
@@ -47,6 +48,7 @@ class Search(NamedTuple):
     is_idle: Array  # for each variable
     number: Array  # of the next line to probe
     profile: Profile
+    scan: Scan
     has_risen: Array  # along any of the model's lines
     is_enclosed: Array  # likewise, on both sides
     is_cut_short: Array  # likewise
@@ -68,22 +70,40 @@ class Search(NamedTuple):
 
 
 def search(oracle: Oracle, hessian: Product, model: Any, origin: Evaluation, task: Task) -> Search:
+    """If a probe finds nothing, the `decades` are scanned."""
+    setting, noise = oracle.setting, task.rounding.usual
+    rays = find_rays(origin, model, task.step, noise, setting, oracle.has_fixed_cost)
+
     def advance(state: Search) -> Search:
-        request = _request(state, task)
+        request = _request(state, task, rays, origin.x)
         sample = take_sample(oracle, hessian, model, origin, request)
-        return _advance(state, sample, request, task, model, origin, oracle.setting)
+        near = _advance(state, sample, request, task, model, origin, setting)
+        return _take_turn(state, near, state.scan.advance(rays, sample.change, noise, setting))
 
     def goes_on(state: Search) -> Array:
         can_afford = (state.evaluations < task.evaluations) & (state.products < task.products)
-        return state.goes_on & can_afford
+        return _is_open(state, rays) & can_afford
 
-    return oracle.loop(goes_on, advance, _begin(model, origin, task, oracle.setting))
+    end = oracle.loop(goes_on, advance, _begin(model, origin, task, setting))
+    return end._replace(goes_on=_is_open(end, rays))
+
+
+@jax.jit
+def _is_open(state: Search, rays: Rays) -> Array:
+    has_found = (state.best_length != 0) | state.is_plateau
+    return state.goes_on | (state.is_probe & ~has_found & (state.scan.number < rays.total))
+
+
+@jax.jit
+def _take_turn(old: Search, near: Search, scan: Scan) -> Search:
+    far = old._replace(scan=scan, is_plateau=scan.is_plateau > 0, evaluations=near.evaluations)
+    return select(old.goes_on, near, far)
 
 
 @jax.jit
 def _begin(model: Any, origin: Evaluation, task: Task, setting: Setting) -> Search:
     zero, none, no = jnp.zeros_like(task.noise), jnp.int32(0), jnp.asarray(False)
-    is_idle = find_idle(origin, model.roots, task.rounding, setting)
+    is_idle = find_idle(origin, model.roots, setting.reach(origin.x), task.rounding.least)
     line, number = _next_line(task.first_line, none, no, is_idle, model, origin.x, setting)
     has_work = jnp.where(task.is_probe, line != 0, task.step.target != origin.x)
     return Search(
@@ -92,6 +112,7 @@ def _begin(model: Any, origin: Evaluation, task: Task, setting: Setting) -> Sear
         is_idle=is_idle,
         number=number,
         profile=Profile.begin(zero),
+        scan=Scan.begin(zero),
         has_risen=no,
         is_enclosed=no,
         is_cut_short=no,
@@ -145,18 +166,21 @@ def _next_line(
 
 
 @jax.jit
-def _request(state: Search, task: Task) -> Request:
+def _request(state: Search, task: Task, rays: Rays, x: Array) -> Request:
     step = task.step
     enough = -_DECREASE * jnp.minimum(state.length, 1) * step.decrement
     enough = jnp.where(step.is_venturing, jnp.minimum(enough, -state.noise), enough)
     is_probe = state.is_probe & (state.best_length == 0)
+    enough = jnp.where(state.best_length != 0, state.best_change, enough)
+    length = jnp.where(is_probe, state.profile.side * state.profile.length, state.length)
+    is_near = state.goes_on  # or else a scan's point is taken as it is, like any whole step
     return Request(
         line=state.line,
-        length=jnp.where(is_probe, state.profile.side * state.profile.length, state.length),
-        target=step.target,
-        is_probe=state.is_probe,
-        enough=jnp.where(state.best_length != 0, state.best_change, enough),
-        is_venturing=step.is_venturing,
+        length=jnp.where(is_near, length, 1),
+        target=jnp.where(is_near, step.target, state.scan.target(rays, x)),
+        is_probe=state.is_probe & is_near,
+        enough=jnp.where(is_near, enough, jnp.inf),
+        is_venturing=step.is_venturing & is_near,
         weight=jnp.where(is_probe, state.profile.weight, 1),
         noise=state.noise,
         multipliers=step.multipliers,
@@ -212,7 +236,13 @@ def _advance(
     backtracks &= is_level | (shorter * decrement > state.noise) | is_blind
 
     is_profile = is_probe & ~is_lower & ~has_best
-    followed, finding = profile.advance(state.profile, sample, origin.x, state.line, setting)
+    # Beside a saddle a well may be tiny. Where the value is gone, rounding would pass for one.
+    x, is_gone = origin.x, abs(origin.value) <= rounding.usual
+    spacings = jnp.where(is_gone, setting.resolution(x), setting.eps * abs(x))
+    is_blank = jnp.all((state.line == 0) | find_blank(origin, model.roots, setting))
+    followed, finding = profile.advance(
+        state.profile, sample, x, state.line, spacings, is_blank, setting
+    )
     is_done, is_own = is_profile & finding.is_done, is_profile & (state.number > 0)
     has_risen = state.has_risen | (is_own & finding.has_risen)
     line = jnp.where(is_done, 0, state.line)
@@ -228,6 +258,7 @@ def _advance(
         is_idle=state.is_idle,
         number=number,
         profile=select(is_done, Profile.begin(length), followed),
+        scan=state.scan,
         has_risen=has_risen,
         is_enclosed=state.is_enclosed | (is_own & finding.is_enclosed),
         is_cut_short=state.is_cut_short | (is_own & finding.is_cut_short),

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lbfgs_jax._constraints.linearised import linearise
 from lbfgs_jax._linalg.loops import while_usually
 from lbfgs_jax._linalg.vectors import dot
 from lbfgs_jax._optimality.dense import DenseModel
@@ -30,6 +31,7 @@ from lbfgs_jax._tracing import select
 _LARGEST_DENSE = 48  # variables, beyond which their products would cost more than the descent
 CONTRACTION = 0.25  # of the decrement over a step. Where it shrinks less, it is only rounding.
 _SPACINGS = 4  # of x, within which a step is rounding
+_SHRINKS = 15 / 16  # a Newton step leaves less of x, on any power up to the 16th
 _MOST_STEPS, _ATTEMPTS = 8, 2
 _USUAL_STEPS = {4: 2, 8: 3}  # by the size of the dtype. An accelerator makes no more in an attempt.
 
@@ -41,9 +43,32 @@ def is_negligible(
     if (constraints := point.constraints) is not None:
         errors = constraints.rounding(setting.reach(point.x), setting.eps)
         is_level &= jnp.all(jnp.abs(constraints.excess()) <= errors)
-    spacings = jnp.where(is_level, setting.resolution(point.x), setting.eps * jnp.abs(point.x))
-    is_rounding = jnp.all(jnp.abs(step.move) <= _SPACINGS * spacings)
+    is_rounding = jnp.all(jnp.abs(step.move) <= _SPACINGS * setting.eps * jnp.abs(point.x))
     return is_rounding | (is_level & (step.decrement <= rounding.negligible))
+
+
+@jax.jit
+def leap_to_zero(point: Evaluation, step: NewtonStep, setting: Setting) -> NewtonStep:
+    """The step, or one to next to zero if the value and the variables that still move all vanish.
+
+    No relative test can end an approach to zero, and an absolute one would stop short of a small
+    answer. After the leap the step either is void, or leads to that answer. Zero itself is spared,
+    since a norm has no gradient there.
+    """
+    x, signs = point.x, jnp.sign(point.x)
+    small, least = _SPACINGS * setting.resolution(x), setting.eps * setting.resolution(0 * x)
+    leaps = (signs * step.target < _SHRINKS * jnp.abs(x)) & (abs(step.target) <= _SPACINGS * small)
+    leaps &= (jnp.abs(x) > least) | (jnp.abs(step.target) <= least)
+    leaps &= jnp.all(leaps | (abs(step.move) <= small)) & (step.decrement >= jnp.abs(point.value))
+    target = jnp.where(leaps, setting.region.clip(jnp.clip(x, -least, least)), step.target)
+    if (region := linearise(setting.region, x, point.constraints)).has_rows:
+        values = dot(region.rows, target)
+        errors = dot(jnp.abs(region.rows), _SPACINGS * setting.eps * jnp.abs(x) + least)
+        leaps &= jnp.all(
+            abs(values - jnp.clip(values, region.row_lower, region.row_upper)) <= errors
+        )
+        target = jnp.where(leaps, target, step.target)
+    return step._replace(target=target, move=jnp.where(leaps, target - x, step.move))
 
 
 def is_feasible(point: Evaluation, setting: Setting) -> Any:
@@ -98,7 +123,7 @@ def _certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> tuple[
     iterate = iterate._replace(products=iterate.products + model.products + 1)
 
     def advance(chord: _Chord) -> _Chord:
-        step = model.step(oracle, hessian, chord.trial)
+        step = leap_to_zero(chord.trial, model.step(oracle, hessian, chord.trial), setting)
         spent = iterate._replace(products=iterate.products + chord.products + step.products)
         left = spent.evaluations_left(oracle, tolerances)
         left = jnp.where(iterate.iterations < tolerances.max_iterations, left, 0)

@@ -22,7 +22,7 @@ from lbfgs_jax._optimality.search import Search, Task, search
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._result import Status
 from lbfgs_jax._solver import verdict
-from lbfgs_jax._solver.certify import CONTRACTION, is_feasible, is_negligible
+from lbfgs_jax._solver.certify import CONTRACTION, is_feasible, is_negligible, leap_to_zero
 from lbfgs_jax._solver.ending import first_that_holds
 from lbfgs_jax._solver.iterate import Iterate, find_optimality, success_status
 from lbfgs_jax._solver.tolerances import Tolerances
@@ -90,7 +90,7 @@ def advance(oracle: Oracle, state: Rescue, tolerances: Tolerances) -> Rescue:
     products = iterate.products_left(oracle, tolerances)
     terms = Terms(products, iterate.multipliers, state.radius, state.futile)
     model = kind.form(oracle, hessian, iterate.here, state.basis, terms)
-    step = model.step(oracle, hessian, iterate.here)
+    step = leap_to_zero(iterate.here, model.step(oracle, hessian, iterate.here), setting)
     iterate = iterate._replace(products=iterate.products + model.products + step.products)
     state = state._replace(iterate=iterate)
 

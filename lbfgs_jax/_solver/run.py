@@ -11,7 +11,13 @@ from jax import Array, lax
 
 from lbfgs_jax._constraints.limits import Limits
 from lbfgs_jax._constraints.region import FeasibleSet
-from lbfgs_jax._optimality.oracle import Oracle, Setting, find_differentiable_gradient, screen
+from lbfgs_jax._optimality.oracle import (
+    Oracle,
+    Setting,
+    find_differentiable_gradient,
+    has_fixed_cost,
+    screen,
+)
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._problem.objective import Objective
 from lbfgs_jax._problem.program import warn_if_wasteful
@@ -215,7 +221,8 @@ class Plan:
             return point._replace(root=here.root, norms=here.norms)
 
         gradient = find_differentiable_gradient(self.objective, prepared.data, x0, not is_rescue)
-        return Oracle(setting, evaluate, gradient, distrusts=is_rescue)
+        is_fixed = is_rescue and has_fixed_cost(self.objective)
+        return Oracle(setting, evaluate, gradient, distrusts=is_rescue, has_fixed_cost=is_fixed)
 
     def _iterate_and_observe(self, run: Run, problem: Problem) -> Run:
         new = self.iterate(run, problem)

@@ -17,13 +17,13 @@ from lbfgs_jax._problem.jaxprs import cpu_equations
 
 # Operations and copies of the objective, with every call inlined. These include the rescue.
 CEILINGS = {
-    "one fit": (5300, 7),
-    "1000 fits": (5500, 7),
-    "bounds and errors": (9600, 12),
-    "exp(B @ p)": (6500, 12),
-    "simplex": (14300, 7),
-    "nonlinear": (11600, 7),
-    "jit(grad)": (17000, 13),
+    "one fit": (5950, 7),
+    "1000 fits": (6100, 7),
+    "bounds and errors": (10000, 12),
+    "exp(B @ p)": (7250, 12),
+    "simplex": (12500, 7),
+    "nonlinear": (12400, 7),
+    "jit(grad)": (15200, 13),
 }
 
 TIMES = np.linspace(0, 4, 20)

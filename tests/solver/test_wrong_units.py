@@ -1,0 +1,101 @@
+"""Fits that start at ones, while their data are in units that are many decades from 1."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint
+
+import lbfgs_jax as lj
+
+T = np.linspace(0.02, 1, 30)
+COUNT = 24
+# Each with its true parameters, and the powers of time's unit in them.
+MODELS = {
+    "ratio": (lambda p, t: p[0] * t / (p[1] + t), [2, 0.3], [0, 1]),
+    "product": (lambda p, t: p[0] * p[1] * t / (1 + p[1] * t), [2, 3], [0, -1]),
+    "square": (lambda p, t: p[0] * t**2 / (p[1] ** 2 + t**2), [2, 0.3], [0, 1]),
+    "saturation": (lambda p, t: p[0] * (1 - jnp.exp(-p[1] * t)), [2, 3], [0, -1]),
+    "decay": (lambda p, t: p[0] * jnp.exp(-p[1] * t), [2, 3], [0, -1]),
+}
+
+
+def fit_from_ones(model, truth, t, noise, dtype, as_sum=False):
+    """Whether each fit claims success, and whether its cost is below that of the truth."""
+    errors = noise * np.random.default_rng(0).normal(size=t.shape)
+    y = np.asarray(jax.vmap(model)(truth, t)) + errors
+    x0, args = np.ones(truth.shape, dtype), (t.astype(dtype), y.astype(dtype))
+    residuals = lambda p, t, y: model(p, t) - y
+    if as_sum:
+        result = lj.minimize_batch(lambda *a: jnp.sum(residuals(*a) ** 2) / 2, x0, args)
+    else:
+        result = lj.least_squares_batch(residuals, x0, args)
+    return np.asarray(result.success), result.fun <= 1.01 * np.sum(errors**2, axis=1) / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "decades", "height"),
+    [
+        ("ratio", "float32", (-10, -7), 1),
+        ("square", "float32", (-7, -5), 1),
+        pytest.param("product", "float32", (-10, -7), 1, marks=pytest.mark.slow),
+        pytest.param("saturation", "float32", (6, 10), 1, marks=pytest.mark.slow),
+        pytest.param("decay", "float32", (5, 9), 1e-6, marks=pytest.mark.slow),
+    ],
+)
+def test_a_start_on_a_plateau_is_no_minimiser(name, dtype, decades, height):
+    """Half the problems have plain units, so that failing always will not pass."""
+    model, truth, powers = MODELS[name]
+    units = np.r_[np.logspace(*decades, COUNT), np.linspace(1, 2, COUNT)][:, None]
+    truth = np.array([height, 1]) * truth * units ** np.array(powers)
+    success, is_best = fit_from_ones(model, truth, T * units, 0.02 * height, dtype)
+    assert not np.any(success & ~is_best)
+    assert np.mean(success[COUNT:]) > 0.9
+
+
+@pytest.mark.parametrize("as_sum", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("dtype", "least"), [("float32", -10), ("float64", -20)])
+def test_an_answer_far_below_its_start_has_all_its_digits(dtype, least, as_sum):
+    """Beside zero, the square's variable is also beside a saddle."""
+    model, units = lambda p, t: p[0] ** 2 + p[1] * t, np.logspace(least, -6, COUNT)[:, None]
+    truth, t = np.c_[np.sqrt(units), 2 * units], np.tile(T, (COUNT, 1))
+    success, is_best = fit_from_ones(model, truth, t, 0.02 * units, dtype, as_sum)
+    assert np.all(success) and np.all(is_best)
+
+
+def test_a_line_through_femtoamperes():
+    y = 1e-15 * (1 + 2 * T + 0.02 * np.sin(40 * T))
+    result = lj.least_squares(lambda p: p[0] * T + p[1] - y, np.ones(2))
+    assert result.success
+    np.testing.assert_allclose(result.x, np.polyfit(T, y, 1), rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("total", [0, 1e-9])
+def test_a_small_answer_stays_on_its_row(total):
+    weights, row = np.float32([1, 2, 4]), LinearConstraint(np.ones((1, 3), "float32"), total, total)
+    result = lj.minimize(lambda x: weights @ x**2, np.float32([1, 2, 0.5]), constraints=row)
+    assert result.success
+    np.testing.assert_allclose(result.x, total / weights / 1.75, rtol=1e-4, atol=1e-13)
+
+
+def test_a_norm_has_its_minimum_where_it_has_no_gradient():
+    x0 = np.float32(np.random.default_rng(0).normal(size=(20, 4)))
+    result = lj.minimize_batch(lambda x: jnp.linalg.norm(x) ** 2, x0)
+    assert np.all(result.success) and np.max(np.abs(result.x)) < 1e-10
+
+
+def test_an_objective_with_a_loop_is_not_taken_far_away():
+    """An adaptive solver would take as long as the rate that the cost ignores is large."""
+    rates = []
+
+    def cost(p):
+        jax.debug.callback(lambda rate: rates.append(float(rate)), p[1])
+        rate = jax.lax.stop_gradient(p[1])
+        steps = jax.lax.while_loop(lambda n: n < jnp.minimum(rate, 1e4), lambda n: n + 1, 0.0)
+        return (p[0] - 2) ** 2 + 0 * steps
+
+    result = lj.minimize(cost, np.ones(2))
+    jax.effects_barrier()
+    assert result.success and result.x[0] == pytest.approx(2)
+    assert 1 < np.max(np.abs(rates)) < 1000
