@@ -5,6 +5,7 @@ nanoseconds, `a t / (b + t)` depends only on `a / b` until both have shrunk a mi
 plateaus are straight in the logarithms of the variables (Transtrum, Machta and Sethna, "Geometry of
 nonlinear least squares with applications to sloppy models and optimization", 2011). So a variable
 that is idle, or two that make up for each other, are scaled by ever larger factors, up and down.
+So, last, are three or more that a flat valley moves.
 
 Bisection finds where the level ends. An edge or an overflow ends it abruptly, and a tail slowly.
 A tail that falls shows a plateau, and one that rises may fall for the other sign. The rise alone
@@ -20,7 +21,7 @@ from jax import Array
 
 from lbfgs_jax._constraints.linearised import linearise
 from lbfgs_jax._linalg.scalars import Record
-from lbfgs_jax._linalg.vectors import safe_divide
+from lbfgs_jax._linalg.vectors import max_abs, safe_divide
 from lbfgs_jax._optimality.model import NewtonStep
 from lbfgs_jax._optimality.oracle import Setting
 from lbfgs_jax._optimality.rounding import find_blank, find_idle
@@ -33,6 +34,7 @@ _ABRUPT = 1 / 128
 _VISIBLE, _FAINT = 4, 32  # times the noise, between which a tail begins
 _LONG = 1 / 64  # of x, for a step that belies a definite Hessian
 _MOST_RAYS = 8
+_WHOLE = 0.9  # a power that is taken for 1
 _PARALLEL = 1e-3  # the squared sine between two columns of the Hessian
 
 
@@ -43,6 +45,7 @@ class Rays(NamedTuple):
     numbers: Array  # from 0; or -1
     partners: Array
     powers: Array  # 0 if there is no partner
+    valley: Array  # the powers of the last ray, which moves them all
     is_blank: Array
 
 
@@ -61,8 +64,11 @@ def find_rays(
     is_idle &= setting.sizes(x) == jnp.abs(x)  # or else it has vanished, and the profile covers it
     has_ray = is_loose & is_in_doubt & (is_idle | (powers != 0))
     counts = jnp.cumsum(has_ray)
-    numbers, is_blank = jnp.where(has_ray, counts - 1, -1), find_blank(point, model.roots, setting)
-    return Rays(jnp.minimum(counts[-1], _MOST_RAYS), numbers, partners, powers, is_blank)
+    numbers = jnp.where(has_ray & (counts <= _MOST_RAYS), counts - 1, -1)
+    valley = safe_divide(model.soft, jnp.where(is_loose, x, 0))
+    valley = safe_divide(valley, max_abs(valley))
+    total = jnp.minimum(counts[-1], _MOST_RAYS) + (jnp.sum(abs(valley) > 1 - _WHOLE) > 2)
+    return Rays(total, numbers, partners, powers, valley, find_blank(point, model.roots, setting))
 
 
 def _pair(stiffness: Array | None, x: Array) -> tuple[Array, Array]:
@@ -103,9 +109,15 @@ class Scan(Record):
         partner, power = self._pick(rays, rays.partners), self._pick(rays, rays.powers)
         powers = jnp.where(jnp.arange(x.size) == partner, power, 0)
         powers = jnp.where(rays.numbers == self.number, 1, powers) / jnp.maximum(abs(power), 1)
+        is_valley = jnp.all(rays.numbers != self.number)
+        powers = jnp.where(is_valley, rays.valley, powers)
         logs = math.log(2) * self.side * self.length * powers
         far = x * jnp.where((self.has_exponent > 0) & (abs(powers) < 1), 1 + logs, jnp.exp(logs))
-        return jnp.where((self.is_mirrored > 0) & (powers != 0), -far, far)
+        sign, sizes = 1 - 2 * self.is_mirrored, abs(powers)
+        # An offset that cancels an amplitude is scaled only as far as it does.
+        in_part = x * (1 - sizes + sign * sizes * jnp.exp(logs / sizes))
+        far = jnp.where(is_valley | (powers == 0), far, sign * far)
+        return jnp.where(is_valley & (sizes > _WHOLE), in_part, far)
 
     @jax.jit
     def advance(self, rays: Rays, change: Array, noise: Array, setting: Setting) -> "Scan":

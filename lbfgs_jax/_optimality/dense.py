@@ -99,6 +99,11 @@ class DenseModel(NamedTuple):
     def drift(self, hessian: Product) -> Array:
         return find_drift(self.basis.rows, self.basis.is_free, hessian)
 
+    @property
+    def soft(self) -> Array:
+        """A direction in doubt, or zero. The flattest row is the longest."""
+        return dot((self.doubts > 0).astype(self.roots.dtype), self.basis.rows)
+
     def stiffness(self, lengths: Array) -> Array:
         """The Hessian in units of `lengths`, without the curvatures that may be rounding."""
         duals = jnp.where(self.is_stiff[:, None], self.duals * lengths, 0)

@@ -17,9 +17,9 @@ from lbfgs_jax._problem.jaxprs import cpu_equations
 
 # Operations and copies of the objective, with every call inlined. These include the rescue.
 CEILINGS = {
-    "one fit": (5950, 7),
-    "1000 fits": (6100, 7),
-    "bounds and errors": (10000, 12),
+    "one fit": (6000, 7),
+    "1000 fits": (6150, 7),
+    "bounds and errors": (10100, 12),
     "exp(B @ p)": (7250, 12),
     "simplex": (12500, 7),
     "nonlinear": (12400, 7),

@@ -41,7 +41,7 @@ def test_a_ray_keeps_a_product_of_powers(power):
     x = jnp.array([3.0, 5.0, 0.7, 2.0])
     product = lambda p: p[0] * p[2] ** power
     rays = rays_of(lambda p: (product(p) - product(x)) ** 2 + (p[1] - 5) ** 2, x)[0]
-    assert rays.total == 2
+    assert rays.total == 3  # the pair, the last variable, and the valley of all three
     pair, alone = (Scan.begin(x[0]).replace(number=n, length=30).target(rays, x) for n in (0, 1))
     assert pair[0] == pytest.approx(3 * 2**30) and product(pair) == pytest.approx(product(x))
     np.testing.assert_allclose(alone, [3, 5, 0.7, 2**31])

@@ -53,6 +53,17 @@ def test_a_start_on_a_plateau_is_no_minimiser(name, dtype, decades, height):
     assert np.mean(success[COUNT:]) > 0.9
 
 
+@pytest.mark.slow
+def test_an_amplitude_and_an_offset_that_cancel():
+    """Millivolts over milliseconds: from ones, the first step makes the model a straight line."""
+    model, units = lambda p, t: p[0] * jnp.exp(-p[1] * t) + p[2], np.logspace(-6, -2, COUNT)
+    units = np.r_[units, np.ones(COUNT)][:, None]
+    truth = np.array([2e-3, 3, 5e-4]) * units ** np.array([0, -1, 0])
+    success, is_best = fit_from_ones(model, truth, T * units, 2e-5, "float32")
+    assert not np.any(success & ~is_best)
+    assert np.any(success) and np.all(success[is_best])
+
+
 @pytest.mark.parametrize("as_sum", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("dtype", "least"), [("float32", -10), ("float64", -20)])
 def test_an_answer_far_below_its_start_has_all_its_digits(dtype, least, as_sum):
