@@ -24,6 +24,7 @@ CLEAR = 1e3  # times the noise, that is well clear of it
 RUNAWAY = 30  # times its start, that a variable of a failed run has grown
 _MODEST = 30  # times x, for a Gauss-Newton step
 _LONG = 1 / 16  # of x, for a step. Along the tail of x⁻ᵖ it is 1 / (p + 1).
+_SHARE = 1 / 16  # of the value, that a tail's slope promises
 _TILTED = 4  # times the noise, that a slope may promise by chance
 
 
@@ -156,7 +157,7 @@ def _is_tilted(scene: Scene) -> Array:
     is_hidden = has_sunk | (has_stuck & (scene.step.decrement > noise))
     is_hidden |= is_noisy & found.has_risen & ~model.is_definite
     # A tail's slope promises a share of all that is left, which an offset's rounding does not.
-    is_tail = (slide > 0) & (model.tilt > _LONG * abs(scene.old.here.value))
+    is_tail = (slide > 0) & (model.tilt > _SHARE * abs(scene.old.here.value))
     by_chance = jnp.maximum(jnp.where(is_tail, noise, _TILTED * noise), _TILTED * found.refuted)
     return (is_far & is_hidden) | (found.is_cut_short & (model.tilt > by_chance))
 
