@@ -17,7 +17,7 @@ from lbfgs_jax._optimality.oracle import Oracle, Setting, screen
 from lbfgs_jax._problem.backend import find_devices
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._result import Result, Status
-from lbfgs_jax._solver import descent, rescue, stall
+from lbfgs_jax._solver import descent, excursion, stall
 from lbfgs_jax._solver.certify import certify
 from lbfgs_jax._solver.descent import Run
 from lbfgs_jax._solver.iterate import Iterate
@@ -87,13 +87,13 @@ class Host:
         if not self.machine.method.is_rescue:
             iterate = self._show(certify(oracle, iterate, self.tolerances))
 
-        def advance(old: rescue.Rescue) -> rescue.Rescue:
-            new = rescue.advance(oracle, old, self.tolerances)
-            return new._replace(iterate=self._show(new.iterate))
+        def advance(old: excursion.Tour) -> excursion.Tour:
+            new = excursion.advance(oracle, old, self.tolerances)
+            return new.with_iterate(self._show(new.iterate))
 
         if not iterate.running:
             return iterate
-        start = rescue.begin(oracle, iterate, self.tolerances)
+        start = excursion.begin(oracle, iterate, self.tolerances)
         return oracle.loop(lambda state: state.iterate.running, advance, start).iterate
 
     def _evaluate(self, trial: Array, run: Run | None = None) -> Evaluation:

@@ -41,6 +41,9 @@ class Setting:
         """`|x|`, with a floor, for terms that may cancel where x is zero."""
         return jnp.maximum(jnp.abs(x), _LEAST_SIZE * jnp.abs(self.start))
 
+    def has_vanished(self, x: Array) -> Array:
+        return jnp.abs(x) < _LEAST_SIZE * jnp.abs(self.start)
+
     def resolution(self, x: Array) -> Array:
         """The rounding of x, or of the way that led there."""
         return jnp.maximum(self.eps * jnp.abs(x), max(self.eps, _FINEST) * jnp.abs(x - self.start))
@@ -67,6 +70,13 @@ class Oracle:
     def product_cost(self) -> int:
         """In evaluations."""
         return 0 if self.gradient else 2
+
+    def within(self, sizes: Array) -> "Oracle":
+        """As if each variable had started near enough to its size to need no floor."""
+        old, most = self.setting, sizes / (2 * _LEAST_SIZE)
+        start, lengths = jnp.clip(old.start, -most, most), jnp.minimum(old.lengths, most)
+        setting = dataclasses.replace(old, start=start, lengths=lengths)
+        return dataclasses.replace(self, setting=setting)
 
     def loop(
         self, goes_on: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree
@@ -184,7 +194,7 @@ def find_differentiable_gradient(objective: Objective, data: Any, x: Array, is_q
         return None
     constraint = objective.constraint
     is_special = lambda eqn: jaxprs.has_rules(eqn) or eqn.primitive.name == "stop_gradient"
-    for part in (objective, constraint.traced) if constraint else (objective,):
+    for part in _list_parts(objective):
         if part.has_gradient and any(map(is_special, jaxprs.equations(part.program.jaxpr))):
             return None
 
@@ -204,9 +214,12 @@ def find_differentiable_gradient(objective: Objective, data: Any, x: Array, is_q
 
 def has_fixed_cost(objective: Objective) -> bool:
     """Whether it runs no loop or callback, such as an ODE solver's, that a wild `x` might stall."""
-    parts = (objective, objective.constraint.traced) if objective.constraint else (objective,)
-    names = (eqn.primitive.name for part in parts for eqn in jaxprs.equations(part.program.jaxpr))
-    return not any(name in ("while", "ffi_call") or name.endswith("callback") for name in names)
+    eqns = (eqn for part in _list_parts(objective) for eqn in jaxprs.equations(part.program.jaxpr))
+    return not any(eqn.primitive.name in {"while", *jaxprs.FOREIGN} for eqn in eqns)
+
+
+def _list_parts(objective: Objective) -> tuple[Any, ...]:
+    return (objective, objective.constraint.traced) if objective.constraint else (objective,)
 
 
 def screen(point: Evaluation, region: FeasibleSet, typical: Any = 0.0) -> tuple[Evaluation, Array]:

@@ -142,9 +142,11 @@ def _factorise(
     roots, least = jnp.where(is_free, roots, 0), RESOLVED * setting.precision
     scales, factor, is_definite = factorise_reduced(matrix, is_free, None, least)
     # A bound whose multiplier is only rounding does not hold against negative curvature.
-    noise = Rounding.at(point, roots, setting).of_slopes
-    gives_way = dot(rows, point.grad) ** 2 < -diagonal(matrix) * noise
+    rounding = Rounding.at(point, roots, setting)
+    gives_way = dot(rows, point.grad) ** 2 < -diagonal(matrix) * rounding.of_slopes
     is_flat = (scales == 0) | is_unseen(jnp.zeros_like(roots), 1 / roots)  # here, or a step on
+    # Rounding in the derivatives may lend a curvature to a variable on a plateau.
+    is_flat |= (roots * setting.reach(point.x)) ** 2 < rounding.of_slopes
     is_definite &= ~jnp.any(gives_way | (is_free & is_flat))
     return Cholesky(jnp.where(is_definite, expand(factor * scales), 0), is_free, roots, is_definite)
 

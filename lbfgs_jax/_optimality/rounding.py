@@ -74,7 +74,7 @@ def find_idle(point: Evaluation, roots: Array, lengths: Array, noise: Array) -> 
 
 def find_blank(point: Evaluation, roots: Array, setting: Setting) -> Array:
     """The variables that have no slope and no curvature at all, and have not vanished."""
-    return (roots == 0) & (point.grad == 0) & (setting.sizes(point.x) == jnp.abs(point.x))
+    return (roots == 0) & (point.grad == 0) & ~setting.has_vanished(point.x)
 
 
 def is_unseen(slopes: Array, lengths: Array) -> Array:

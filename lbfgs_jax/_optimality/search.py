@@ -38,6 +38,7 @@ class Task(NamedTuple):
     first_line: Array  # to probe, before the model's own
     noise: Array
     rounding: Rounding  # at the origin
+    scan: Scan  # to take up
     evaluations: Array  # these two are what the budget has left
     products: Array
 
@@ -49,6 +50,7 @@ class Search(NamedTuple):
     number: Array  # of the next line to probe
     profile: Profile
     scan: Scan
+    lead: Evaluation  # its last point
     has_risen: Array  # along any of the model's lines
     is_enclosed: Array  # likewise, on both sides
     is_cut_short: Array  # likewise
@@ -71,14 +73,15 @@ class Search(NamedTuple):
 
 def search(oracle: Oracle, hessian: Product, model: Any, origin: Evaluation, task: Task) -> Search:
     """If a probe finds nothing, the `decades` are scanned."""
-    setting, noise = oracle.setting, task.rounding.usual
-    rays = find_rays(origin, model, task.step, noise, setting, oracle.has_fixed_cost)
+    setting = oracle.setting
+    rays = find_rays(origin, model, task.rounding, setting, oracle.has_fixed_cost)
 
     def advance(state: Search) -> Search:
         request = _request(state, task, rays, origin.x)
         sample = take_sample(oracle, hessian, model, origin, request)
         near = _advance(state, sample, request, task, model, origin, setting)
-        return _take_turn(state, near, state.scan.advance(rays, sample.change, noise, setting))
+        scan = state.scan.advance(rays, sample.change, task.rounding.usual, setting)
+        return _take_turn(state, near, scan)._replace(lead=sample.point)
 
     def goes_on(state: Search) -> Array:
         can_afford = (state.evaluations < task.evaluations) & (state.products < task.products)
@@ -90,7 +93,7 @@ def search(oracle: Oracle, hessian: Product, model: Any, origin: Evaluation, tas
 
 @jax.jit
 def _is_open(state: Search, rays: Rays) -> Array:
-    has_found = (state.best_length != 0) | state.is_plateau
+    has_found = (state.best_length != 0) | state.is_plateau | (state.scan.has_lead > 0)
     return state.goes_on | (state.is_probe & ~has_found & (state.scan.number < rays.total))
 
 
@@ -112,7 +115,8 @@ def _begin(model: Any, origin: Evaluation, task: Task, setting: Setting) -> Sear
         is_idle=is_idle,
         number=number,
         profile=Profile.begin(zero),
-        scan=Scan.begin(zero),
+        scan=task.scan,
+        lead=origin,
         has_risen=no,
         is_enclosed=no,
         is_cut_short=no,
@@ -125,11 +129,11 @@ def _begin(model: Any, origin: Evaluation, task: Task, setting: Setting) -> Sear
         best_length=zero,
         noise=task.noise,
         is_suspect=no,
-        is_plateau=no,
+        is_plateau=task.scan.is_plateau > 0,
         is_walled=no,
         evaluations=none,
         products=none,
-        goes_on=jnp.any(has_work),
+        goes_on=jnp.any(has_work) & ~(task.is_probe & (task.scan.leads > 0)),
     )
 
 
@@ -259,6 +263,7 @@ def _advance(
         number=number,
         profile=select(is_done, Profile.begin(length), followed),
         scan=state.scan,
+        lead=point,
         has_risen=has_risen,
         is_enclosed=state.is_enclosed | (is_own & finding.is_enclosed),
         is_cut_short=state.is_cut_short | (is_own & finding.is_cut_short),

@@ -15,6 +15,8 @@ from jax.interpreters import partial_eval
 
 # Parameters that hold derivative rules: new closures on every trace.
 RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
+# Primitives whose results come from code that JAX does not see.
+FOREIGN = frozenset({"buffer_callback", "ffi_call", "io_callback", "pure_callback"})
 
 _Closed: Any = type(jax.make_jaxpr(lambda: None)())
 

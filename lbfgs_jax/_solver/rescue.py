@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lbfgs_jax._linalg.vectors import max_abs
+from lbfgs_jax._linalg.vectors import max_abs, safe_divide
+from lbfgs_jax._optimality.decades import Scan
 from lbfgs_jax._optimality.dense import DenseModel
 from lbfgs_jax._optimality.krylov import Krylov, Witness
 from lbfgs_jax._optimality.model import MOST_CHANGE, NewtonStep, Terms
@@ -31,16 +32,19 @@ from lbfgs_jax._tracing import select
 
 _PATIENCE = 3  # iterations within the noise that bring no lower decrement
 _MOST_IDLE = 20  # iterations in a row that bring none, and no fair share of their promise
+_SHORT = 1 / 32  # of a variable, for a step. One on the way to zero is longer, up to x¹⁶.
 
 
 class Rescue(NamedTuple):
     iterate: Iterate
     basis: Any  # for the next Hessian
     spacing: Array  # of its differences
+    sizes: Array  # that the variables have shown themselves to have, or infinity
     radius: Array  # of the next step, relative to the size of x
     noise: Array  # in the values, as measured
     futile: Array  # the decrement of the last step that led nowhere
-    slide: Array  # see `Scene`
+    slide: Array  # for these two see `Scene`
+    plateau: Array
     suspect: Array  # the last step on which values and gradients were at odds, or zero
     decrement: Array  # of the last step, if it was taken whole; or else -1
     record: Array  # the least decrement since the value last fell
@@ -62,18 +66,34 @@ class Assessment(NamedTuple):
 
 
 def begin(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> Rescue:
-    here, setting, zero = iterate.here, oracle.setting, jnp.zeros_like(iterate.optimality)
+    here, setting = iterate.here, oracle.setting
     bases: Any = ConjugateBasis if iterate.is_dense else Witness
-    basis, no = bases.at(here, iterate.multipliers, setting), jnp.asarray(False)
+    basis, sizes = bases.at(here, iterate.multipliers, setting), jnp.full_like(here.x, jnp.inf)
+    iterate = iterate.within_budget(oracle, tolerances)
+    return _afresh(iterate, basis, find_spacing(here, setting), sizes)
+
+
+def restart(state: Rescue, point: Evaluation) -> Rescue:
+    """At a point far away, on the guess that the curvature is the same in the logarithms."""
+    ratios = safe_divide(point.x, state.iterate.here.x, 1.0)
+    iterate = state.iterate._replace(here=point, status=jnp.int32(Status.RUNNING))
+    basis = state.basis._replace(rows=state.basis.rows * ratios)
+    return _afresh(iterate, basis, state.spacing * ratios, jnp.maximum(state.sizes, abs(point.x)))
+
+
+def _afresh(iterate: Iterate, basis: Any, spacing: Array, sizes: Array) -> Rescue:
+    zero, no = jnp.zeros_like(iterate.optimality), jnp.asarray(False)
     return Rescue(
-        iterate=iterate.within_budget(oracle, tolerances),
+        iterate=iterate,
         basis=basis,
-        spacing=find_spacing(here, setting),
+        spacing=spacing,
+        sizes=sizes,
         radius=zero + jnp.inf,
         noise=zero,
         futile=zero,
         slide=zero,
-        suspect=0 * here.x,
+        plateau=zero - jnp.inf,
+        suspect=0 * iterate.here.x,
         decrement=zero - 1,
         record=zero + jnp.inf,
         idle=jnp.int32(0),
@@ -82,28 +102,32 @@ def begin(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> Rescue:
     )
 
 
-def advance(oracle: Oracle, state: Rescue, tolerances: Tolerances) -> Rescue:
-    """One Hessian, and the search that follows it."""
-    iterate, setting = state.iterate, oracle.setting
+def advance(
+    oracle: Oracle, state: Rescue, tolerances: Tolerances, scan: Scan, is_scout: Any = False
+) -> tuple[Rescue, Search, Rounding]:
+    """One Hessian, the search that follows, and the rounding before it. A scout makes no probe."""
+    iterate, given = state.iterate, oracle
+    oracle = given.within(state.sizes)
     kind: Any = DenseModel if iterate.is_dense else Krylov
     hessian = oracle.hessian(iterate.here.x, iterate.multipliers, state.spacing)
     products = iterate.products_left(oracle, tolerances)
     terms = Terms(products, iterate.multipliers, state.radius, state.futile)
     model = kind.form(oracle, hessian, iterate.here, state.basis, terms)
-    step = leap_to_zero(iterate.here, model.step(oracle, hessian, iterate.here), setting)
+    step = leap_to_zero(iterate.here, model.step(oracle, hessian, iterate.here), oracle.setting)
     iterate = iterate._replace(products=iterate.products + model.products + step.products)
-    state = state._replace(iterate=iterate)
+    sizes = _find_sizes(state.sizes, iterate.here, model, step, oracle.setting)
+    state, oracle = state._replace(iterate=iterate, sizes=sizes), given.within(sizes)
 
-    seen = _assess(state, model, step, tolerances, setting)
-    is_spent = (iterate.iterations >= tolerances.max_iterations) & ~seen.is_probe
+    seen = _assess(state, model, step, tolerances, oracle.setting)
+    is_spent = jnp.where(seen.is_probe, is_scout, iterate.iterations >= tolerances.max_iterations)
     evaluations = jnp.where(is_spent, 0, iterate.evaluations_left(oracle, tolerances))
     left = evaluations, jnp.where(iterate.is_dense, 1, iterate.products_left(oracle, tolerances))
     # A step that has settled is not taken, even if the active set needs another Hessian.
     step = step._replace(target=jnp.where(seen.is_settled, iterate.here.x, step.target))
-    task = Task(step, seen.is_probe, seen.line, seen.noise, seen.rounding, *left)
+    task = Task(step, seen.is_probe, seen.line, seen.noise, seen.rounding, scan, *left)
     found = search(oracle, hessian, model, iterate.here, task)
-    state = _conclude(state, model, step, found, seen, tolerances, setting)
-    return state._replace(iterate=state.iterate.within_budget(oracle, tolerances))
+    state = _conclude(state, model, step, found, seen, tolerances, oracle.setting)
+    return state, found, seen.rounding
 
 
 @jax.jit
@@ -160,6 +184,18 @@ def _is_moot(
 
 
 @jax.jit
+def _find_sizes(
+    sizes: Array, here: Evaluation, model: Any, step: NewtonStep, setting: Setting
+) -> Array:
+    """A variable that matters at its size and stays there is small, and not on its way to zero."""
+    terms = (model.roots * here.x) ** 2
+    value, least = abs(here.value), setting.eps * jnp.sum(terms)
+    stays = (terms > setting.eps**0.5 * (value + least)) & (model.is_definite | (value > least))
+    is_short = (abs(step.move) < _SHORT * abs(here.x)) & (step.move != 0)
+    return jnp.where(stays & (is_short | (step.decrement < value)), abs(here.x), sizes)
+
+
+@jax.jit
 def _conclude(
     state: Rescue,
     model: Any,
@@ -195,12 +231,11 @@ def _conclude(
     is_forgotten = fall > jnp.maximum(found.noise, state.futile)
 
     has_ended, is_met = is_probe & ~moves & ~found.goes_on, jnp.asarray(is_feasible(point, setting))
-    scene = Scene.of(
-        old, new, model, step, found, seen.rounding, setting, state.noise, seen.length, state.slide
-    )
-    is_lost = verdict.runs_away(scene, has_ended)
+    now = old, new, model, step, found, seen.rounding, setting, seen.length, has_ended
+    scene = Scene(*now, noise=state.noise, last_slide=state.slide, plateau=state.plateau)
+    is_lost = verdict.runs_away(scene)
     is_hopeless = (gives_up & ~(seen.is_moot & step.is_sound)) | (idle > _MOST_IDLE)
-    is_hopeless |= has_ended & (~is_met | verdict.is_unproven(scene))
+    is_hopeless |= (has_ended & ~is_met) | verdict.is_unproven(scene)
     magnitude = jnp.maximum(jnp.maximum(jnp.abs(here.value), jnp.abs(point.value)), 1)
     longest, is_step = max_abs(point.x - here.x), moves & is_whole & is_met
     is_step |= has_ended & ~tolerances.verifies  # the last step was too small to take
@@ -228,10 +263,12 @@ def _conclude(
         iterate=new._replace(status=status),
         basis=step.basis,
         spacing=find_spacing(point, setting, (model.roots, model.spreads)),
+        sizes=jnp.maximum(state.sizes, abs(point.x)),
         radius=jnp.where(is_cut, 2 * taken, radius),
         noise=jnp.where(is_forgotten, 0, found.noise),
         futile=jnp.where(gives_up, decrement, jnp.where(is_forgotten, 0, state.futile)),
         slide=scene.slide,
+        plateau=state.plateau,
         suspect=jnp.where(found.is_suspect, step.move, jnp.where(is_probe, 0, state.suspect)),
         decrement=jnp.where(is_whole, decrement, -1),
         record=jnp.where(has_fallen, jnp.inf, jnp.minimum(state.record, decrement)),

@@ -24,13 +24,12 @@ from lbfgs_jax._problem.program import warn_if_wasteful
 from lbfgs_jax._problem.shards import keep_sharded, widest_split
 from lbfgs_jax._problem.snapshot import call_on_snapshot, is_eager
 from lbfgs_jax._result import Result, Status
-from lbfgs_jax._solver import descent, rescue
+from lbfgs_jax._solver import descent, excursion
 from lbfgs_jax._solver.certify import certify
 from lbfgs_jax._solver.descent import Run
 from lbfgs_jax._solver.iterate import Iterate
 from lbfgs_jax._solver.machine import Machine
 from lbfgs_jax._solver.report import report
-from lbfgs_jax._solver.rescue import Rescue
 from lbfgs_jax._solver.tolerances import Tolerances
 from lbfgs_jax._solver.x_scale import flatten_x_scale
 from lbfgs_jax._tracing import with_standard_promotion
@@ -187,12 +186,12 @@ class Plan:
         result = report(layout, problem.iterate, *limits, self.refits)
         return self.annotate(self, problem, result) if self.annotate else result
 
-    def begin_rescue(self, problem: Problem) -> Rescue:
-        return rescue.begin(self.oracle(problem), problem.iterate, problem.tolerances)
+    def begin_rescue(self, problem: Problem) -> excursion.Tour:
+        return excursion.begin(self.oracle(problem), problem.iterate, problem.tolerances)
 
-    def advance_rescue(self, state: Rescue, problem: Problem) -> Rescue:
-        new = rescue.advance(self.oracle(problem, is_rescue=True), state, problem.tolerances)
-        return new._replace(iterate=self._observe(state.iterate, new.iterate, problem))
+    def advance_rescue(self, state: excursion.Tour, problem: Problem) -> excursion.Tour:
+        new = excursion.advance(self.oracle(problem, is_rescue=True), state, problem.tolerances)
+        return new.with_iterate(self._observe(state.iterate, new.iterate, problem))
 
     def _tick_while(self, goes_on: Callable[[Run], Array], run: Run, problem: Problem) -> Run:
         tick = lambda run: self.tick(run, problem)

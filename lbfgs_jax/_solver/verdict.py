@@ -4,7 +4,9 @@ Values show a slope only while it outweighs their rounding, and only as far as a
 valley. Beyond that the evidence is in the gradient, and in the way that the run has come.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from functools import cached_property
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,7 +30,8 @@ _SHARE = 1 / 16  # of the value, that a tail's slope promises
 _TILTED = 4  # times the noise, that a slope may promise by chance
 
 
-class Scene(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Scene:
     """One iteration of the rescue."""
 
     old: Iterate
@@ -38,47 +41,49 @@ class Scene(NamedTuple):
     found: Search
     rounding: Rounding
     setting: Setting
-    noise: Array  # that earlier steps have met
     length: Array  # of the step, in sizes of the variables
-    growth: Array  # the most times that a variable exceeds its size at the start
-    aim: Array  # the growth where the step leads
-    slide: Array  # the fall of the last step that led outward without a curvature to trust, or 0
+    has_ended: Array  # the probe, without a lower point
+    noise: Array  # that earlier steps have met
+    last_slide: Array
+    plateau: Array  # the value of one that a scout has left, or -inf
 
-    @classmethod
-    def of(
-        cls,
-        old: Iterate,
-        new: Iterate,
-        model: Any,
-        step: NewtonStep,
-        found: Search,
-        rounding: Rounding,
-        setting: Setting,
-        noise: Array,
-        length: Array,
-        slide: Array,
-    ) -> "Scene":
-        """`slide` is that of the iteration before."""
-        x, first = old.here.x, _find_first_sizes(setting)
-        before, growth, aim = (max_abs(y / first) for y in (x, new.here.x, x + step.move))
-        is_long = (found.best_length != 0) & (growth > (1 + _LONG) * before)
-        slides = is_long & (found.is_probe | step.is_venturing)
+    @cached_property
+    def first_sizes(self) -> Array:
+        setting = self.setting
+        first, (lower, upper) = setting.reach(setting.start), setting.region[:2]
+        if setting.region.has_bounds:  # between two of which no variable can run away
+            first = jnp.where(upper - lower < jnp.inf, jnp.maximum(first, upper - lower), first)
+        return first
+
+    @cached_property
+    def growth(self) -> Array:
+        """The most times that a variable exceeds its size at the start."""
+        return max_abs(self.new.here.x / self.first_sizes)
+
+    @cached_property
+    def aim(self) -> Array:
+        """The growth where the step leads."""
+        return max_abs((self.old.here.x + self.step.move) / self.first_sizes)
+
+    @cached_property
+    def slide(self) -> Array:
+        """The fall of the last step that led outward without a curvature to trust, or 0."""
+        found, ventures = self.found, self.step.is_venturing
+        before = max_abs(self.old.here.x / self.first_sizes)
+        is_long = (found.best_length != 0) & (self.growth > (1 + _LONG) * before)
+        slides = is_long & (found.is_probe | ventures)
         # A bend in the valley may cut such a step short, or leave it no more than rounding to gain.
-        slides |= old.is_dense & step.is_venturing & (aim > (1 + FAIR) * before)
-        slide = jnp.where(slides, jnp.maximum(-found.best_change, rounding.least), slide)
-        return cls(
-            old, new, model, step, found, rounding, setting, noise, length, growth, aim, slide
-        )
+        slides |= self.old.is_dense & ventures & (self.aim > (1 + FAIR) * before)
+        fall = jnp.maximum(-found.best_change, self.rounding.least)
+        return jnp.where(slides, fall, self.last_slide)
+
+    @cached_property
+    def is_due(self) -> Array:
+        """A verdict on the profile. A probe that resumes its scan has had one."""
+        return self.has_ended & (self.found.scan.leads == self.found.scan.has_lead)
 
 
-def _find_first_sizes(setting: Setting) -> Array:
-    first, (lower, upper) = setting.reach(setting.start), setting.region[:2]
-    if setting.region.has_bounds:  # between two of which no variable can run away
-        first = jnp.where(upper - lower < jnp.inf, jnp.maximum(first, upper - lower), first)
-    return first
-
-
-def runs_away(scene: Scene, has_ended: Array) -> Array:
+def runs_away(scene: Scene) -> Array:
     """Towards infinity, or onto a plateau."""
     model, found, rounding, setting = scene.model, scene.found, scene.rounding, scene.setting
     here, point, growth, slide = scene.old.here, scene.new.here, scene.growth, scene.slide
@@ -93,11 +98,14 @@ def runs_away(scene: Scene, has_ended: Array) -> Array:
     goes_out = scene.aim > (1 + _LONG) * jnp.maximum(growth, 1)
     goes_out &= model.is_definite  # along a flat direction a step may be any length
     is_lost = model.is_doubtful & (is_lost | (goes_out & ~found.is_enclosed))
-    is_lost |= jnp.any(found.is_idle & (setting.eps * abs(point.x) > _find_first_sizes(setting)))
-    is_outward = has_ended & (scene.length > FAIR) & (growth >= 1)
+    is_lost |= jnp.any(found.is_idle & (setting.eps * abs(point.x) > scene.first_sizes))
+    is_outward = scene.is_due & (scene.length > FAIR) & (growth >= 1)
     underflows = has_underflowed(here, rounding) & (is_outward | (growth > RUNAWAY))
     overflows = ~jnp.isfinite(jnp.sum(point.x * point.x) + point.value * CLEAR)
-    return (has_ended & (is_lost | found.is_plateau)) | underflows | overflows
+    # A valley that a scout has left was no symmetry, so the next one is not taken for one.
+    is_plateau = found.is_plateau | (model.is_doubtful & (here.value < scene.plateau))
+    is_plateau &= scene.has_ended & (found.scan.has_lead == 0)
+    return (scene.is_due & is_lost) | is_plateau | underflows | overflows
 
 
 def is_unproven(scene: Scene) -> Array:
@@ -109,7 +117,8 @@ def is_unproven(scene: Scene) -> Array:
     is_swamped |= ~jnp.all(jnp.isfinite(scene.step.move))
     is_short = _is_short(old.here, model, rounding, setting)
     is_tilted = old.is_dense and _is_tilted(scene)
-    return is_swamped | is_short | is_tilted | _is_denied(old, model, rounding, setting)
+    is_denied = _is_denied(old, model, rounding, setting)
+    return scene.is_due & (is_swamped | is_short | is_tilted | is_denied)
 
 
 def _is_short(point: Evaluation, model: Any, rounding: Rounding, setting: Setting) -> Any:
@@ -153,8 +162,8 @@ def _is_tilted(scene: Scene) -> Array:
     # The last step of an exact fit is negligible, and so not tried, or a few roundings long.
     has_stuck = (found.evaluations > 0) & (scene.length > scene.setting.precision ** (2 / 3))
     met = jnp.maximum(found.measured, scene.noise)
-    has_sunk = (met > _TILTED * rounding.usual) & (slide > 0) & (slide < CLEAR * met)
-    is_hidden = has_sunk | (has_stuck & (scene.step.decrement > noise))
+    is_drowned = (met > _TILTED * rounding.usual) & (slide > 0) & (slide < CLEAR * met)
+    is_hidden = is_drowned | (has_stuck & (scene.step.decrement > noise))
     is_hidden |= is_noisy & found.has_risen & ~model.is_definite
     # A tail's slope promises a share of all that is left, which an offset's rounding does not.
     is_tail = (slide > 0) & (model.tilt > _SHARE * abs(scene.old.here.value))

@@ -17,13 +17,13 @@ from lbfgs_jax._problem.jaxprs import cpu_equations
 
 # Operations and copies of the objective, with every call inlined. These include the rescue.
 CEILINGS = {
-    "one fit": (6000, 7),
-    "1000 fits": (6150, 7),
-    "bounds and errors": (10100, 12),
-    "exp(B @ p)": (7250, 12),
-    "simplex": (12500, 7),
-    "nonlinear": (12400, 7),
-    "jit(grad)": (15200, 13),
+    "one fit": (6500, 7),
+    "1000 fits": (6650, 7),
+    "bounds and errors": (10600, 12),
+    "exp(B @ p)": (7800, 12),
+    "simplex": (13000, 7),
+    "nonlinear": (13000, 7),
+    "jit(grad)": (15700, 13),
 }
 
 TIMES = np.linspace(0, 4, 20)

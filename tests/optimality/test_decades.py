@@ -9,6 +9,7 @@ from lbfgs_jax._optimality.decades import Scan, find_rays
 from lbfgs_jax._optimality.dense import DenseModel
 from lbfgs_jax._optimality.model import Terms
 from lbfgs_jax._optimality.reduced_hessian import ConjugateBasis
+from lbfgs_jax._optimality.rounding import Rounding
 from tests.support.oracles import make_oracle
 
 NOISE = 1e-14
@@ -22,8 +23,8 @@ def rays_of(fun, x):
         point, hessian = oracle.evaluate(x), oracle.hessian(x, None, None)
         basis = ConjugateBasis.at(point, None, oracle.setting)
         model = DenseModel.form(oracle, hessian, point, basis, Terms(100))
-        step = model.step(oracle, hessian, point)
-        return find_rays(point, model, step, NOISE, oracle.setting, True)
+        rounding = Rounding.at(point, model.roots, oracle.setting)._replace(usual=NOISE)
+        return find_rays(point, model, rounding, oracle.setting, True)
 
     return run(x), oracle.setting
 
@@ -53,6 +54,7 @@ def test_a_ray_keeps_a_product_of_powers(power):
         (lambda b: 0 * b, False),
         (lambda b: -1 / (1 + 1e20 * b), True),  # falls on the way to zero
         (lambda b: 1e-20 / b, True),  # rises there, and falls for the other sign
+        (lambda b: (1e-20 / b) ** 2, True),  # rises for both, so that its least is at infinity
         (lambda b: jnp.exp(-1e9 / b), True),  # has underflowed
         (lambda b: (1e-20 * b) ** 2, False),  # a minimiser that is hard to see
         (lambda b: jnp.maximum(b - 1e6, 0) ** 2, False),  # an edge

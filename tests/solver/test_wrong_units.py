@@ -39,6 +39,7 @@ def fit_from_ones(model, truth, t, noise, dtype, as_sum=False):
         ("ratio", "float32", (-10, -7), 1),
         ("square", "float32", (-7, -5), 1),
         pytest.param("product", "float32", (-10, -7), 1, marks=pytest.mark.slow),
+        pytest.param("product", "float32", (6, 10), 1, marks=pytest.mark.slow),
         pytest.param("saturation", "float32", (6, 10), 1, marks=pytest.mark.slow),
         pytest.param("decay", "float32", (5, 9), 1e-6, marks=pytest.mark.slow),
     ],
@@ -54,14 +55,49 @@ def test_a_start_on_a_plateau_is_no_minimiser(name, dtype, decades, height):
 
 
 @pytest.mark.slow
-def test_an_amplitude_and_an_offset_that_cancel():
-    """Millivolts over milliseconds: from ones, the first step makes the model a straight line."""
-    model, units = lambda p, t: p[0] * jnp.exp(-p[1] * t) + p[2], np.logspace(-6, -2, COUNT)
+@pytest.mark.parametrize(("height", "decades"), [(1e-3, (-6, -2)), (1e-6, (-11, -6))])
+def test_an_amplitude_and_an_offset_that_cancel(height, decades):
+    """From ones, the first step makes the model a straight line. At 1e-6, rounding hides that."""
+    model, units = lambda p, t: p[0] * jnp.exp(-p[1] * t) + p[2], np.logspace(*decades, COUNT)
     units = np.r_[units, np.ones(COUNT)][:, None]
-    truth = np.array([2e-3, 3, 5e-4]) * units ** np.array([0, -1, 0])
-    success, is_best = fit_from_ones(model, truth, T * units, 2e-5, "float32")
+    truth = np.array([2 * height, 3, height / 2]) * units ** np.array([0, -1, 0])
+    success, is_best = fit_from_ones(model, truth, T * units, 0.02 * height, "float32")
     assert not np.any(success & ~is_best)
     assert np.any(success) and np.all(success[is_best])
+
+
+def test_a_scout_leads_off_a_plateau_to_the_answer():
+    """While t is tiny beside the width, only the ratio of the height to it matters."""
+    model, units = lambda p, t: p[0] * jnp.tanh(t / p[1]), np.logspace(-9, -6, COUNT)[:, None]
+    truth = np.array([2e-3, 0.3]) * units ** np.array([0, 1])
+    success, is_best = fit_from_ones(model, truth, T * units, 2e-5, "float32")
+    assert np.all(success == is_best) and np.mean(success) > 0.75
+
+
+def test_a_scout_that_finds_nothing_leaves_no_trace():
+    """The ray of a power that is not whole drifts off the floor of a valley that is truly flat."""
+    cost, seen = lambda p: (p[0] * p[1] ** 1.73 - 2) ** 2 + 1e-6, []
+
+    def watched(p):
+        jax.debug.callback(lambda p: seen.append(np.array(p)), p)
+        return cost(p)
+
+    result = lj.minimize(watched, np.ones(2), history=100)
+    jax.effects_barrier()
+    assert result.success and result.fun == pytest.approx(1e-6)
+    assert np.all(np.abs(np.log(result.x)) < 1) and np.max(np.abs(np.log(np.abs(seen)))) > 5
+    assert np.all(np.diff(result.history.value[: result.nit]) <= 0)
+    assert result.nfev <= len(seen)
+
+
+@pytest.mark.slow
+def test_a_small_variable_beside_others_has_its_own_rounding():
+    """The midpoint ends at 1e-24 of its start, while the others stay near theirs."""
+    model = lambda p, t: p[0] * t ** p[2] / (p[1] ** p[2] + t ** p[2])
+    units = np.logspace(-24, -23.5, COUNT)[:, None]
+    truth = np.array([2, 0.3, 2]) * units ** np.array([0, 1, 0])
+    success, is_best = fit_from_ones(model, truth, T * units, 0.02, "float64")
+    assert np.all(success == is_best) and np.any(success)
 
 
 @pytest.mark.parametrize("as_sum", [False, pytest.param(True, marks=pytest.mark.slow)])

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from lbfgs_jax._problem.jaxprs import cpu_equations
+from lbfgs_jax._problem.jaxprs import FOREIGN, cpu_equations
 
 # jaxlib splits a LAPACK batch from 200000 operations on, and an FFT from 32768 elements on.
 _LAPACK_WORK, _FFT_SIZE = 150_000, 30_000
@@ -20,9 +20,7 @@ _WORK_PER_CUBE = {
     **dict.fromkeys(["eig", "eigh", "hessenberg", "schur", "svd", "tridiagonal"], 30),
 }
 # Foreign code may do anything, and need not be safe to call from several threads.
-_FOREIGN = frozenset(
-    "buffer_callback debug_callback debug_print ffi_call io_callback pure_callback".split()
-)
+_FOREIGN = FOREIGN | {"debug_callback", "debug_print"}
 
 
 def most_concurrent_lanes(jaxpr: Any) -> float:
