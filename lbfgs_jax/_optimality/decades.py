@@ -47,6 +47,7 @@ class Rays(NamedTuple):
     powers: Array  # 0 if there is no partner
     valley: Array  # the powers of the last ray, which moves them all
     is_blank: Array
+    is_unbounded: Array  # away from zero
     astray: Array  # the rise beyond which a ray is not near its valley
     value: Array  # in size; or 0 if there is to be no lead
 
@@ -69,7 +70,7 @@ def find_rays(
     stiffness = model.stiffness(jnp.where(is_loose & ~is_idle, x, 0))
     partners, powers = _pair(stiffness, lent)
     # Far out, a second derivative may have overflowed.
-    is_far = abs(x) > _GROWN * setting.reach(setting.start)
+    is_far = (abs(x) > _GROWN * abs(setting.start)) & (setting.start != 0)
     has_ray = is_loose & jnp.where(powers == 0, (is_in_doubt & is_idle) | is_far, is_in_doubt)
     counts = jnp.cumsum(has_ray)
     valley = safe_divide(model.soft, jnp.where(is_loose, x, 0))
@@ -82,6 +83,7 @@ def find_rays(
         powers=powers,
         valley=valley,
         is_blank=find_blank(point, model.roots, setting),
+        is_unbounded=jnp.isinf(region.clip(x * jnp.inf)),
         astray=_PARALLEL * max_abs(model.roots * x) ** 2,
         value=abs(point.value) * (stiffness is not None),
     )
@@ -171,7 +173,8 @@ class Scan(Record):
         onward = jnp.where(is_tail, length + 1, onward)
         # A rise is a plateau's too if it leads away from an underflow, or from infinity.
         is_outside = is_down & (self.is_open > 0) & ~is_joint
-        is_outside = jnp.where(self._pick(rays, rays.is_blank) > 0, length > _NEAR, is_outside)
+        is_outside = self._pick(rays, rays.is_blank | (is_outside & rays.is_unbounded)) > 0
+        is_outside &= length > _NEAR
         return self.replace(
             number=self.number + (is_done & ~repeats),
             exponent=jnp.where(is_done, repeats * (1 - 2 * self.exponent), self.exponent),

@@ -146,3 +146,10 @@ def test_an_objective_with_a_loop_is_not_taken_far_away():
     jax.effects_barrier()
     assert result.success and result.x[0] == pytest.approx(2)
     assert 1 < np.max(np.abs(rates)) < 1000
+
+
+def test_a_bound_ends_a_slope_that_would_lead_to_infinity():
+    """The second variable is idle for many decades below its bound, and the third everywhere."""
+    cost = lambda p: 1 + (p[0] - 2) ** 2 + (1e-20 / p[1]) ** 2
+    solve = lambda most: lj.minimize(cost, np.ones(3), bounds=(0, np.array([9, most, 9])))
+    assert solve(1.0).success and solve(np.inf).status == lj.Status.DIVERGED
