@@ -28,14 +28,17 @@ from lbfgs_jax._problem.evaluation import Evaluation
 
 # Lengths are in octaves.
 _STRIDE, _STRIDES = 0.45, 4  # of the dtype's digits: 12 decades in all in float32, 28 in float64
-_NEAR = 8  # within which the profile has told edges from tails
+_NEAR = 8  # within which the profile has told a variable's edge from its tail
 _ABRUPT = 1 / 128
 VISIBLE, _FAINT = 4, 32  # times the noise, between which a tail begins
 _MOST_RAYS, _MOST_LEADS = 8, 4
 _GROWN = 1e3  # times its start
 _WHOLE = 0.9  # a power that is taken for 1
 _PARALLEL = 1e-3  # the squared sine between two columns of the Hessian, or a ray and its valley
-_ROUGH = 1e-2  # the most error that either such a sine or a power is thought to have
+_EXACT, _ROUGH = (
+    1e-4,
+    1e-2,
+)  # the least and the most error that either such a sine or a power is thought to have
 
 
 class Rays(NamedTuple):
@@ -57,12 +60,12 @@ def find_rays(
     point: Evaluation, model: Any, rounding: Rounding, setting: Setting, is_due: bool
 ) -> Rays:
     x, region = point.x, linearise(setting.region, point.x, point.constraints)
-    # The profile covers a variable that has vanished, unless its effect has underflowed.
-    is_loose = ~setting.has_vanished(x) | ((model.roots == 0) & (point.value != 0))
+    is_idle = find_idle(point, model.roots, x, VISIBLE * rounding.usual)
+    # The profile covers a variable that has vanished with its effect, unless that has underflowed.
+    is_loose = ~(setting.has_vanished(x) & is_idle) | ((model.roots == 0) & (point.value != 0))
     is_loose &= (x != 0) & is_due
     if region.has_rows:
         is_loose &= jnp.all(region.rows == 0, axis=0)
-    is_idle = find_idle(point, model.roots, x, VISIBLE * rounding.usual)
     # Rounding may lend a valley a steady curvature, and so may the distance to its floor.
     lent = _FAINT * abs(point.grad * x)
     widths = model.spreads * jnp.sqrt(rounding.most + lent)
@@ -72,7 +75,7 @@ def find_rays(
     # Far out, a second derivative may have overflowed.
     is_far = (abs(x) > _GROWN * abs(setting.start)) & (setting.start != 0)
     has_ray = is_loose & jnp.where(powers == 0, (is_in_doubt & is_idle) | is_far, is_in_doubt)
-    counts = jnp.cumsum(has_ray)
+    counts = jnp.cumsum(has_ray, dtype=jnp.int32)
     valley = safe_divide(model.soft, jnp.where(is_loose, x, 0))
     valley = safe_divide(valley, max_abs(valley))
     has_valley = jnp.sum(abs(valley) > 1 - _WHOLE) > jnp.where(counts[-1] > 0, 2, 0)
@@ -91,18 +94,18 @@ def find_rays(
 
 def _pair(stiffness: Array | None, lent: Array) -> tuple[Array, Array]:
     """For each variable, a later one that can make up for it, by a power as near to 1 as any."""
-    places = jnp.arange(lent.size)
+    places = jnp.arange(lent.size, dtype=jnp.int32)
     if stiffness is None:
         return places, jnp.zeros_like(lent)
     diagonal = jnp.sum(jnp.where(places == places[:, None], stiffness, 0), axis=1)
     powers = -safe_divide(stiffness, diagonal)
-    slack = _PARALLEL + jnp.minimum(safe_divide(lent, diagonal), _ROUGH)
-    is_pair = (powers * powers.T > 1 - slack) & (places > places[:, None])
+    error = _EXACT + jnp.minimum(safe_divide(lent, diagonal), _ROUGH)
+    is_pair = (powers * powers.T > 1 - _PARALLEL - error) & (places > places[:, None])
     partners = jnp.argmin(jnp.where(is_pair, abs(powers) + abs(powers.T), jnp.inf), axis=1)
     powers = jnp.sum(jnp.where(is_pair & (places == partners[:, None]), powers, 0), axis=1)
     # An error in a power would grow with the length, and lift the ray off a true valley's floor.
     whole = jnp.round(6 * powers) / 6
-    return partners, jnp.where(abs(powers - whole) < _ROUGH * abs(powers), whole, powers)
+    return partners, jnp.where(abs(powers - whole) < jnp.max(error) * abs(powers), whole, powers)
 
 
 class Scan(Record):
@@ -120,6 +123,7 @@ class Scan(Record):
     is_plateau: Array
     has_lead: Array  # the last sample is one
     has_led: Array  # this side has had one
+    is_pair: Array  # the last sample's ray
     leads: Array
 
     @classmethod
@@ -172,9 +176,9 @@ class Scan(Record):
         onward = jnp.where(beyond == 0, level + stride, (level + beyond) / 2)
         onward = jnp.where(is_tail, length + 1, onward)
         # A rise is a plateau's too if it leads away from an underflow, or from infinity.
-        is_outside = is_down & (self.is_open > 0) & ~is_joint
+        is_outside = is_down & (self.is_open > 0)
         is_outside = self._pick(rays, rays.is_blank | (is_outside & rays.is_unbounded)) > 0
-        is_outside &= length > _NEAR
+        is_outside &= (length > _NEAR) | (power != 0)
         return self.replace(
             number=self.number + (is_done & ~repeats),
             exponent=jnp.where(is_done, repeats * (1 - 2 * self.exponent), self.exponent),
@@ -187,6 +191,7 @@ class Scan(Record):
             is_mirrored=is_tail & ~ends,
             is_plateau=(is_tail & (falls | is_outside)) | (was_mirrored & falls),
             has_lead=has_lead,
+            is_pair=power != 0,
             has_led=((self.has_led > 0) | has_lead) & ~ends,
             leads=self.leads + has_lead,
         )

@@ -32,7 +32,7 @@ from lbfgs_jax._linalg.vectors import (
 from lbfgs_jax._optimality.conjugation import conjugate
 from lbfgs_jax._optimality.model import MOST_CHANGE, RESOLVED, Aim, NewtonStep, Terms
 from lbfgs_jax._optimality.oracle import Oracle, Product, Setting, find_reactions
-from lbfgs_jax._optimality.reduced_hessian import ConjugateBasis, find_drift, find_spreads
+from lbfgs_jax._optimality.reduced_hessian import ConjugateBasis, draw_mix, find_drift, find_spreads
 from lbfgs_jax._optimality.rounding import Rounding, is_unseen
 from lbfgs_jax._problem.evaluation import Evaluation
 from lbfgs_jax._tracing import select
@@ -77,6 +77,10 @@ class DenseModel(NamedTuple):
     @property
     def spreads(self) -> Array:
         return find_spreads(self.basis.rows)
+
+    @property
+    def random_line(self) -> Array:
+        return dot(draw_mix(self.duals, self.basis.is_free & self.is_stiff), self.basis.rows)
 
     @property
     def roots(self) -> Array:

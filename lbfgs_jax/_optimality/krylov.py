@@ -105,6 +105,10 @@ class Krylov(NamedTuple):
         return self.basis.scales * jnp.sqrt(self.softness)
 
     @property
+    def random_line(self) -> Array:
+        return self.basis.scales * _random(self.basis.scales)
+
+    @property
     def is_doubtful(self) -> Array:
         return ~self.is_definite | ~(self.change <= MOST_CHANGE)
 

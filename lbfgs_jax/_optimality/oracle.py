@@ -65,6 +65,7 @@ class Oracle:
     is_traced: bool = True  # or else `evaluate` is plain Python, and so are the loops around it
     distrusts: bool = False  # an exact product that is not finite gives way to differences
     has_fixed_cost: bool = False  # so that it may be evaluated many decades away
+    is_derived: bool = False  # the gradient, from the value by JAX's primitives alone
 
     @property
     def product_cost(self) -> int:
@@ -193,10 +194,8 @@ def find_differentiable_gradient(objective: Objective, data: Any, x: Array, is_q
     if is_quick and names & {"cholesky", "eigh", "lu", "qr", "svd"}:
         return None
     constraint = objective.constraint
-    is_special = lambda eqn: jaxprs.has_rules(eqn) or eqn.primitive.name == "stop_gradient"
-    for part in _list_parts(objective):
-        if part.has_gradient and any(map(is_special, jaxprs.equations(part.program.jaxpr))):
-            return None
+    if any(part.has_gradient and _overrides_derivatives(part) for part in _list_parts(objective)):
+        return None
 
     def gradient(x: Array, multipliers: Any) -> Array:
         slopes = objective(x, data)[1]
@@ -216,6 +215,15 @@ def has_fixed_cost(objective: Objective) -> bool:
     """Whether it runs no loop or callback, such as an ODE solver's, that a wild `x` might stall."""
     eqns = (eqn for part in _list_parts(objective) for eqn in jaxprs.equations(part.program.jaxpr))
     return not any(eqn.primitive.name in {"while", *jaxprs.FOREIGN} for eqn in eqns)
+
+
+def is_derived(objective: Objective) -> bool:
+    return not (objective.has_gradient or any(map(_overrides_derivatives, _list_parts(objective))))
+
+
+def _overrides_derivatives(part: Objective) -> bool:
+    eqns = jaxprs.equations(part.program.jaxpr)
+    return any(jaxprs.has_rules(eqn) or eqn.primitive.name == "stop_gradient" for eqn in eqns)
 
 
 def _list_parts(objective: Objective) -> tuple[Any, ...]:

@@ -118,6 +118,10 @@ class Cholesky(NamedTuple):
     def spreads(self) -> Array:
         return find_spreads(self.rows)
 
+    @property
+    def random_line(self) -> Array:
+        return dot(draw_mix(self.rows, self.is_free), self.rows)
+
     def step(self, oracle: Oracle, hessian: Product, point: Evaluation) -> NewtonStep:
         return _step_within_bounds(self, point, oracle.setting)
 
@@ -166,9 +170,14 @@ def find_spreads(rows: Array) -> Array:
     return jnp.sqrt(jnp.sum(rows * rows, axis=0))
 
 
+def draw_mix(rows: Array, is_free: Array) -> Array:
+    """Of the free rows, for a random line whose curvature is about their number."""
+    return jnp.where(is_free, scatter(is_free.size, 0, rows.dtype), 0)
+
+
 def find_drift(rows: Array, is_free: Array, hessian: Product) -> Array:
     """How far another Hessian is from the identity in these directions, by one product."""
-    mix = jnp.where(is_free, scatter(is_free.size, 0, rows.dtype), 0)
+    mix = draw_mix(rows, is_free)
     image = hessian(dot(mix, rows))
     image = jnp.where(jnp.any(is_free[:, None] & (rows != 0), axis=0), image, 0)
     return max_abs(jnp.where(is_free, dot(rows, image) - mix, 0))

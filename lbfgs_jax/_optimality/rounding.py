@@ -50,6 +50,10 @@ class Rounding(NamedTuple):
         """The gain that a slope may promise by rounding alone. An offset adds nothing to it."""
         return jnp.minimum(self.usual, self.of_terms)
 
+    def along_one_of(self, count: int) -> Array:
+        """What a gradient's error may cost along a random line, among `count` directions."""
+        return self.usual + jnp.maximum(self.most - self.usual - self.of_terms, 0) / count
+
 
 def find_of_terms(point: Evaluation, roots: Array, setting: Setting) -> Array:
     """`Rounding.of_terms` alone."""

@@ -35,7 +35,10 @@ _MOST_ALONE = 8  # variables that are varied alone
 class Task(NamedTuple):
     step: NewtonStep
     is_probe: Array  # of the directions in doubt, in place of the step
-    first_line: Array  # to probe, before the model's own
+    is_suspect: (
+        Array  # the gradient, so that the way back to the start is probed, and a random line
+    )
+    is_step_in_doubt: Array  # so that it is probed too, before the model's own lines
     noise: Array
     rounding: Rounding  # at the origin
     scan: Scan  # to take up
@@ -46,6 +49,7 @@ class Task(NamedTuple):
 class Search(NamedTuple):
     is_probe: Array
     line: Array
+    is_blank: Array  # its variables have underflowed
     is_idle: Array  # for each variable
     number: Array  # of the next line to probe
     profile: Profile
@@ -107,11 +111,12 @@ def _take_turn(old: Search, near: Search, scan: Scan) -> Search:
 def _begin(model: Any, origin: Evaluation, task: Task, setting: Setting) -> Search:
     zero, none, no = jnp.zeros_like(task.noise), jnp.int32(0), jnp.asarray(False)
     is_idle = find_idle(origin, model.roots, setting.reach(origin.x), task.rounding.least)
-    line, number = _next_line(task.first_line, none, no, is_idle, model, origin.x, setting)
+    line, number = _next_line(0 * origin.x, none - 3, no, is_idle, model, task, origin.x, setting)
     has_work = jnp.where(task.is_probe, line != 0, task.step.target != origin.x)
     return Search(
         is_probe=task.is_probe,
         line=jnp.where(task.is_probe, line, task.step.move),
+        is_blank=no,
         is_idle=is_idle,
         number=number,
         profile=Profile.begin(zero),
@@ -143,13 +148,15 @@ def _next_line(
     has_risen: Array,
     is_idle: Array,
     model: Any,
+    task: Task,
     x: Array,
     setting: Setting,
 ) -> tuple[Array, Array]:
-    """`line`, or if that is zero the model's next, pointing away from the start.
+    """`line`, or if that is zero the next, pointing away from the start.
 
     A length of 1 along it leads back to the start, or else changes a variable by its own size.
-    First each idle variable is varied alone: a peak that is off the data shows only by its width.
+    The task's lines have negative numbers. Then each idle variable is varied alone, since a peak
+    that is off the data shows only by its width, and the model's lines come last.
     """
     reach, travelled = setting.reach(x), x - setting.start
     is_idle &= model.is_doubtful
@@ -159,9 +166,11 @@ def _next_line(
 
     def find(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         number = carry[1]
+        check = task.is_suspect * jnp.where(number == -3, travelled, model.random_line)
+        first = jnp.where(number == -1, task.is_step_in_doubt * task.step.move, check)
         alone = jnp.where(is_idle & (ranks == number), reach, 0)
         own = model.line(number - count, travelled, reach)
-        return jnp.where(number < count, alone, own), number + 1
+        return jnp.where(number < 0, first, jnp.where(number < count, alone, own)), number + 1
 
     line, number = jax.lax.while_loop(is_missing, find, (line, number))
     unit = safe_divide(line / reach, max_abs(line / reach))
@@ -244,14 +253,15 @@ def _advance(
     x, is_gone = origin.x, abs(origin.value) <= rounding.usual
     spacings = jnp.where(is_gone, setting.resolution(x), setting.eps * abs(x))
     is_blank = jnp.all((state.line == 0) | find_blank(origin, model.roots, setting))
+    is_alone = jnp.all((state.line == 0) | state.is_idle) & (jnp.sum(state.line != 0) == 1)
     followed, finding = profile.advance(
-        state.profile, sample, x, state.line, spacings, is_blank, setting
+        state.profile, sample, x, state.line, spacings, is_blank, is_alone, setting
     )
     is_done, is_own = is_profile & finding.is_done, is_profile & (state.number > 0)
     has_risen = state.has_risen | (is_own & finding.has_risen)
     line = jnp.where(is_done, 0, state.line)
     line, number = _next_line(
-        line, state.number, has_risen, state.is_idle, model, origin.x, setting
+        line, state.number, has_risen, state.is_idle, model, task, origin.x, setting
     )
     is_plateau = is_profile & finding.is_plateau
     refuted = _find_refuted(sample, slope, state.line / reach, way)
@@ -259,6 +269,7 @@ def _advance(
     return Search(
         is_probe=is_probe,
         line=jnp.where(is_done, line, state.line),
+        is_blank=is_blank & jnp.all((state.line == 0) | (x != 0)),
         is_idle=state.is_idle,
         number=number,
         profile=select(is_done, Profile.begin(length), followed),
@@ -274,7 +285,7 @@ def _advance(
         best=select(is_lower, point, state.best),
         best_change=jnp.where(is_lower, change, state.best_change),
         best_length=jnp.where(is_lower, length, state.best_length),
-        noise=jnp.where(is_done, rounding.usual, noise),
+        noise=jnp.where(is_done & (number >= 0), rounding.usual, noise),
         is_suspect=state.is_suspect | (is_suspect & is_lower),
         is_plateau=is_plateau,
         is_walled=jnp.where(

@@ -17,6 +17,7 @@ from jax import Array
 from lbfgs_jax._constraints.linearised import linearise
 from lbfgs_jax._linalg.loops import while_usually
 from lbfgs_jax._linalg.vectors import dot
+from lbfgs_jax._optimality import gradient_check
 from lbfgs_jax._optimality.dense import DenseModel
 from lbfgs_jax._optimality.krylov import PlainKrylov, Witness
 from lbfgs_jax._optimality.model import MOST_CHANGE, NewtonStep, Terms
@@ -128,8 +129,14 @@ def _certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> tuple[
         left = spent.evaluations_left(oracle, tolerances)
         left = jnp.where(iterate.iterations < tolerances.max_iterations, left, 0)
         chord = _weigh(chord, step, model.roots, left, tolerances.gtol, setting)
-        trial = oracle.when(chord.goes_on, lambda _: oracle.evaluate(chord.target), chord.trial)
-        return chord._replace(trial=trial, steps=chord.steps + chord.goes_on)
+        is_due, x = chord.goes_on, chord.target
+        if not oracle.is_derived:
+            checks = chord.is_settled & jnp.any(chord.point.x != setting.start)
+            chord = chord._replace(is_settled=chord.is_settled & (~checks | (chord.steps < left)))
+            aside = gradient_check.step_aside(chord.point, model.random_line, model.roots, setting)
+            is_due, x = is_due | (checks & chord.is_settled), jnp.where(checks, aside, x)
+        trial = oracle.when(is_due, lambda _: oracle.evaluate(x), chord.trial)
+        return chord._replace(trial=trial, steps=chord.steps + is_due)
 
     infinity, none = jnp.full_like(here.value, jnp.inf), jnp.int32(0)
     rest = here, here.x, infinity, infinity, none, none, jnp.asarray(False), model.is_definite
@@ -137,6 +144,10 @@ def _certify(oracle: Oracle, iterate: Iterate, tolerances: Tolerances) -> tuple[
     briefly = functools.partial(oracle.briefly, _USUAL_STEPS[here.x.dtype.itemsize] + 1)
     loop = briefly if kind is Cholesky else oracle.loop  # the others' steps hold loops anyway
     chord = loop(lambda chord: chord.goes_on, advance, chord)
+    if not oracle.is_derived:
+        ends = chord.point, chord.trial, chord.multipliers
+        is_right = gradient_check.agrees(*ends, model.roots, setting)
+        chord = chord._replace(is_settled=chord.is_settled & is_right)
 
     spacing = find_spacing(here, setting, (model.roots, model.spreads))
     drift = model.drift(oracle.hessian(chord.target, chord.multipliers, spacing))

@@ -3,7 +3,8 @@
 A ray of `decades` is straight in the logarithms, and so misses the floor of most valleys far out.
 It serves as the predictor of a continuation, and a scout's Newton steps as the corrector (Allgower
 and Georg, "Numerical Continuation Methods", 1990, chapter 2). If the scout gets lower, the run goes
-on from there. If not, the run has not moved, and its scan resumes.
+on from there. If not, the run has not moved, and its scan resumes. Where two variables truly make
+up for each other, their valley's floor is level, so a scout that stays above it shows a plateau.
 """
 
 from typing import NamedTuple
@@ -72,14 +73,16 @@ def _take_in(
 
     charged = tour.iterate._replace(evaluations=iterate.evaluations, products=iterate.products)
     moved = charged.moved_to(iterate.here, iterate.multipliers, setting.region)
-    plateau = jnp.where(has_won, charged.here.value - tour.most, -jnp.inf)
-    onward = new._replace(
-        iterate=select(has_won, moved, iterate), plateau=jnp.maximum(tour.home.plateau, plateau)
-    )
     steps = jnp.where(stays & iterate.running, tour.steps - 1, 0)
+    noise = VISIBLE * jnp.maximum(rounding.usual, tour.usual) + new.noise
+    is_stranded = is_away & (steps == 0) & ~(value <= charged.here.value + noise)
+    plateau = jnp.where(is_stranded & (tour.scan.is_pair > 0), jnp.inf, new.plateau)
+    plateau = jnp.where(has_won, charged.here.value - tour.most, plateau)
+    onward = new._replace(iterate=select(has_won, moved, iterate))
+    home = select(stays, tour.home._replace(iterate=charged), onward)
     scan = select(is_away, tour.scan, found.scan.replace(has_lead=0))
     return Tour(
-        home=select(stays, tour.home._replace(iterate=charged), onward),
+        home=home._replace(plateau=jnp.maximum(tour.home.plateau, plateau)),
         scout=select(sets_out, rescue.restart(new, found.lead), new),
         steps=jnp.where(sets_out, _MOST_STEPS, steps),
         scan=select(stays, scan, Scan.begin(value)),

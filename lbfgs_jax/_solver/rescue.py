@@ -45,7 +45,7 @@ class Rescue(NamedTuple):
     futile: Array  # the decrement of the last step that led nowhere
     slide: Array  # for these two see `Scene`
     plateau: Array
-    suspect: Array  # the last step on which values and gradients were at odds, or zero
+    is_suspect: Array  # the gradient: it is supplied, or has been at odds with the values
     decrement: Array  # of the last step, if it was taken whole; or else -1
     record: Array  # the least decrement since the value last fell
     idle: Array  # iterations since either
@@ -61,7 +61,8 @@ class Assessment(NamedTuple):
     is_settled: Array
     is_moot: Array
     is_probe: Array  # the steps end, and the directions in doubt are searched
-    line: Array  # the first of those
+    is_suspect: Array  # for these two see `Task`
+    is_step_in_doubt: Array
     noise: Array
 
 
@@ -93,7 +94,7 @@ def _afresh(iterate: Iterate, basis: Any, spacing: Array, sizes: Array) -> Rescu
         futile=zero,
         slide=zero,
         plateau=zero - jnp.inf,
-        suspect=0 * iterate.here.x,
+        is_suspect=no,
         decrement=zero - 1,
         record=zero + jnp.inf,
         idle=jnp.int32(0),
@@ -116,7 +117,8 @@ def advance(
     step = leap_to_zero(iterate.here, model.step(oracle, hessian, iterate.here), oracle.setting)
     iterate = iterate._replace(products=iterate.products + model.products + step.products)
     sizes = _find_sizes(state.sizes, iterate.here, model, step, oracle.setting)
-    state, oracle = state._replace(iterate=iterate, sizes=sizes), given.within(sizes)
+    is_suspect, oracle = state.is_suspect | (not given.is_derived), given.within(sizes)
+    state = state._replace(iterate=iterate, sizes=sizes, is_suspect=is_suspect)
 
     seen = _assess(state, model, step, tolerances, oracle.setting)
     is_spent = jnp.where(seen.is_probe, is_scout, iterate.iterations >= tolerances.max_iterations)
@@ -124,7 +126,8 @@ def advance(
     left = evaluations, jnp.where(iterate.is_dense, 1, iterate.products_left(oracle, tolerances))
     # A step that has settled is not taken, even if the active set needs another Hessian.
     step = step._replace(target=jnp.where(seen.is_settled, iterate.here.x, step.target))
-    task = Task(step, seen.is_probe, seen.line, seen.noise, seen.rounding, scan, *left)
+    doubts = seen.is_suspect, seen.is_step_in_doubt
+    task = Task(step, seen.is_probe, *doubts, seen.noise, seen.rounding, scan, *left)
     found = search(oracle, hessian, model, iterate.here, task)
     state = _conclude(state, model, step, found, seen, tolerances, oracle.setting)
     return state, found, seen.rounding
@@ -157,11 +160,11 @@ def _assess(
         ((is_settled & (state.decrement >= 0)) | is_stuck) & step.is_sound & ~step.is_damped
     )
     is_probe = is_settled & (step.keeps_active | state.was_settled)
-    # Values that were at odds with the gradients must differ by more than any noise to count.
-    is_suspect = ~is_stuck & is_steady & jnp.any(state.suspect != 0)
-    line = jnp.where(is_stuck | ~is_steady, step.move, state.suspect)
-    noise = jnp.where(is_probe, jnp.where(is_suspect, rounding.most, rounding.usual), noise)
-    return Assessment(rounding, length, is_settled, is_moot, is_probe, line, noise)
+    is_suspect = state.is_suspect & jnp.any(here.x != setting.start)
+    of_probe = jnp.where(is_suspect, rounding.along_one_of(here.x.size), rounding.usual)
+    noise = jnp.where(is_probe, of_probe, noise)
+    doubts = is_suspect, is_stuck | ~is_steady
+    return Assessment(rounding, length, is_settled, is_moot, is_probe, *doubts, noise)
 
 
 def _is_moot(
@@ -268,8 +271,8 @@ def _conclude(
         noise=jnp.where(is_forgotten, 0, found.noise),
         futile=jnp.where(gives_up, decrement, jnp.where(is_forgotten, 0, state.futile)),
         slide=scene.slide,
-        plateau=state.plateau,
-        suspect=jnp.where(found.is_suspect, step.move, jnp.where(is_probe, 0, state.suspect)),
+        plateau=jnp.where(is_probe & moves & found.is_blank, jnp.inf, state.plateau),
+        is_suspect=state.is_suspect | found.is_suspect,
         decrement=jnp.where(is_whole, decrement, -1),
         record=jnp.where(has_fallen, jnp.inf, jnp.minimum(state.record, decrement)),
         idle=idle,

@@ -16,6 +16,7 @@ from lbfgs_jax._optimality.oracle import (
     Setting,
     find_differentiable_gradient,
     has_fixed_cost,
+    is_derived,
     screen,
 )
 from lbfgs_jax._problem.evaluation import Evaluation
@@ -220,8 +221,14 @@ class Plan:
             return point._replace(root=here.root, norms=here.norms)
 
         gradient = find_differentiable_gradient(self.objective, prepared.data, x0, not is_rescue)
-        is_fixed = is_rescue and has_fixed_cost(self.objective)
-        return Oracle(setting, evaluate, gradient, distrusts=is_rescue, has_fixed_cost=is_fixed)
+        return Oracle(
+            setting,
+            evaluate,
+            gradient,
+            distrusts=is_rescue,
+            has_fixed_cost=is_rescue and has_fixed_cost(self.objective),
+            is_derived=is_derived(self.objective),
+        )
 
     def _iterate_and_observe(self, run: Run, problem: Problem) -> Run:
         new = self.iterate(run, problem)

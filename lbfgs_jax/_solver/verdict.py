@@ -45,7 +45,7 @@ class Scene:
     has_ended: Array  # the probe, without a lower point
     noise: Array  # that earlier steps have met
     last_slide: Array
-    plateau: Array  # the value of one that a scout has left, or -inf
+    plateau: Array  # the run has met one, so below this value no valley passes; or -inf
 
     @cached_property
     def first_sizes(self) -> Array:
@@ -102,7 +102,7 @@ def runs_away(scene: Scene) -> Array:
     is_outward = scene.is_due & (scene.length > FAIR) & (growth >= 1)
     underflows = has_underflowed(here, rounding) & (is_outward | (growth > RUNAWAY))
     overflows = ~jnp.isfinite(jnp.sum(point.x * point.x) + point.value * CLEAR)
-    # A valley that a scout has left was no symmetry, so the next one is not taken for one.
+    # Where one flat valley was no symmetry, the next is not taken for one.
     is_plateau = found.is_plateau | (model.is_doubtful & (here.value < scene.plateau))
     is_plateau &= scene.has_ended & (found.scan.has_lead == 0)
     return (scene.is_due & is_lost) | is_plateau | underflows | overflows

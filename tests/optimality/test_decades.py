@@ -63,3 +63,15 @@ def test_a_ray_keeps_a_product_of_powers(power):
 )
 def test_how_the_level_ends(far, is_plateau):
     assert is_on_a_plateau(lambda p: (p[0] - 2) ** 2 + far(p[1]), [2, 1]) == is_plateau
+
+
+@pytest.mark.parametrize(("width", "is_plateau"), [(0, False), (1e-5, True), (1e-12, True)])
+def test_a_ratio_that_is_exact_only_at_infinity(width, is_plateau):
+    """The value rises towards zero for either sign, so no sample is lower."""
+    fun = lambda p: (p[0] / p[1] - 2) ** 2 + (width / p[1]) ** 4
+    assert is_on_a_plateau(fun, [2, 1]) == is_plateau
+
+
+def test_a_power_that_is_nearly_whole_is_left_as_it_is():
+    rays = rays_of(lambda p: (p[0] * p[1] ** 2.01 - 1) ** 2, jnp.ones(2))[0]
+    assert rays.powers[0] == pytest.approx(-1 / 2.01)

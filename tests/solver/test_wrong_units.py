@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import lbfgs_jax as lj
+from benchmarks.wrong_units import count_outcomes
 
 T = np.linspace(0.02, 1, 30)
 COUNT = 24
@@ -64,6 +65,14 @@ def test_an_amplitude_and_an_offset_that_cancel(height, decades):
     success, is_best = fit_from_ones(model, truth, T * units, 0.02 * height, "float32")
     assert not np.any(success & ~is_best)
     assert np.any(success) and np.all(success[is_best])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gaussian", "gaussian+offset", "decay+offset", "hill"])
+def test_no_success_on_the_plateaus_of_common_models(name):
+    """A peak that reaches one point, a flank that is a line, and a power that is nearly 3 / 5."""
+    *_, solved, _, suspect = count_outcomes(name, 24, "float32", seed=1)
+    assert solved > 50 and suspect <= 3 * (name == "gaussian+offset")
 
 
 def test_a_scout_leads_off_a_plateau_to_the_answer():
