@@ -43,7 +43,7 @@ class Task(NamedTuple):
     rounding: Rounding  # at the origin
     scan: Scan  # to take up
     evaluations: Array  # these two are what the budget has left
-    products: Array
+    products: Array | int
 
 
 class Search(NamedTuple):

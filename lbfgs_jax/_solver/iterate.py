@@ -47,7 +47,8 @@ class Iterate(NamedTuple):
         """A run ends if it cannot afford another Hessian, and an evaluation."""
         products = self.here.x.size + 1 if self.is_dense else _LEAST_PRODUCTS
         is_spent = self.evaluations_left(oracle, tolerances) <= oracle.product_cost * products
-        is_spent |= (not self.is_dense) & (self.products_left(oracle, tolerances) <= 0)
+        if not self.is_dense:
+            is_spent |= self.products_left(oracle, tolerances) <= 0
         status = jnp.where(self.running & is_spent, self.spent_status(tolerances), self.status)
         return self._replace(status=status)
 

@@ -123,7 +123,7 @@ def advance(
     seen = _assess(state, model, step, tolerances, oracle.setting)
     is_spent = jnp.where(seen.is_probe, is_scout, iterate.iterations >= tolerances.max_iterations)
     evaluations = jnp.where(is_spent, 0, iterate.evaluations_left(oracle, tolerances))
-    left = evaluations, jnp.where(iterate.is_dense, 1, iterate.products_left(oracle, tolerances))
+    left = evaluations, 1 if iterate.is_dense else iterate.products_left(oracle, tolerances)
     # A step that has settled is not taken, even if the active set needs another Hessian.
     step = step._replace(target=jnp.where(seen.is_settled, iterate.here.x, step.target))
     doubts = seen.is_suspect, seen.is_step_in_doubt
