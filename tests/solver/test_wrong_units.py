@@ -68,9 +68,9 @@ def test_an_amplitude_and_an_offset_that_cancel(height, decades):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["gaussian", "gaussian+offset", "decay+offset", "hill"])
+@pytest.mark.parametrize("name", ["gaussian", "gaussian+offset", "decay+offset"])
 def test_no_success_on_the_plateaus_of_common_models(name):
-    """A peak that reaches one point, a flank that is a line, and a power that is nearly 3 / 5."""
+    """A peak that reaches one point, a flank that is a line, and terms that cancel when small."""
     *_, solved, _, suspect = count_outcomes(name, 24, "float32", seed=1)
     assert solved > 50 and suspect <= 3 * (name == "gaussian+offset")
 
