@@ -11,6 +11,7 @@ from lbfgs_jax._problem.evaluation import Evaluation
 
 _LAST_PLACES = 16  # by which a computed value may be off
 _FINEST = 1e-16  # relative decrement: eight digits of x, which is enough even in float64
+_ROUGHEST = 1e-10  # likewise: five digits, which a gradient by forward differences leaves
 
 
 class Rounding(NamedTuple):
@@ -52,7 +53,8 @@ class Rounding(NamedTuple):
 
     def along_one_of(self, count: int) -> Array:
         """What a gradient's error may cost along a random line, among `count` directions."""
-        return self.usual + jnp.maximum(self.most - self.usual - self.of_terms, 0) / count
+        of_differences = self.of_terms * (_ROUGHEST / (_LAST_PLACES * epsilon(self.most)))
+        return jnp.maximum(self.usual, (self.most + of_differences) / count)
 
 
 def find_of_terms(point: Evaluation, roots: Array, setting: Setting) -> Array:

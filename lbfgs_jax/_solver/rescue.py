@@ -222,7 +222,9 @@ def _conclude(
     is_whole = ~is_probe & ~step.is_damped & (is_void | (found.best_length >= 1))
     fails = ~is_probe & ~moves & ~is_void
     gives_up = fails & ~step.is_damped
-    has_fallen = fall > jnp.maximum(found.noise, jnp.where(is_probe, 0, FAIR * decrement))
+    # The steps of a wrong gradient would take back a small fall, again and again.
+    enough = jnp.where(is_probe, seen.is_suspect * seen.rounding.most, FAIR * decrement)
+    has_fallen = fall > jnp.maximum(found.noise, enough)
     has_progressed = has_fallen | (
         (fall > FAIR * decrement) & (CLEAR**2 * decrement > found.noise) & ~is_probe
     )

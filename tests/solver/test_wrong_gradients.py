@@ -79,3 +79,20 @@ def test_a_wrong_jacobian_of_a_constraint():
         method=lj.scipy_method,
     )
     assert solve(0).success and not solve(0.2).success
+
+
+def test_forward_differences_are_right_enough():
+    fun = scipy.optimize.rosen
+    jac = lambda x: scipy.optimize.approx_fprime(x, fun)
+    result = scipy.optimize.minimize(fun, [-1.2, 1], jac=jac, method=lj.scipy_method)
+    assert result.success and result.x == pytest.approx(1, abs=1e-4) and result.nfev < 200
+
+
+@pytest.mark.slow
+def test_a_small_error_does_not_spend_the_budget():
+    """Along one line it costs less than values may be off by, so steps undo what a probe finds."""
+    x0 = np.random.default_rng(0).uniform(3, 6, (COUNT, 8)).astype("float32")
+    weights = np.geomspace(0.005, 0.05, COUNT, dtype="float32")
+    result = lj.minimize_batch(forgets_its_ridge(bowl), x0, (weights,), value_and_grad=True)
+    assert np.all(result.success | (result.status == lj.Status.SEARCH_FAILED))
+    assert np.max(result.nfev) < 1000 and not np.all(result.success)
