@@ -46,6 +46,7 @@ class Rescue(NamedTuple):
     slide: Array  # for these two see `Scene`
     plateau: Array
     is_suspect: Array  # the gradient: it is supplied, or has been at odds with the values
+    checked: Array  # the value to which a check of it last led, or infinity
     decrement: Array  # of the last step, if it was taken whole; or else -1
     record: Array  # the least decrement since the value last fell
     idle: Array  # iterations since either
@@ -95,6 +96,7 @@ def _afresh(iterate: Iterate, basis: Any, spacing: Array, sizes: Array) -> Rescu
         slide=zero,
         plateau=zero - jnp.inf,
         is_suspect=no,
+        checked=zero + jnp.inf,
         decrement=zero - 1,
         record=zero + jnp.inf,
         idle=jnp.int32(0),
@@ -222,9 +224,7 @@ def _conclude(
     is_whole = ~is_probe & ~step.is_damped & (is_void | (found.best_length >= 1))
     fails = ~is_probe & ~moves & ~is_void
     gives_up = fails & ~step.is_damped
-    # The steps of a wrong gradient would take back a small fall, again and again.
-    enough = jnp.where(is_probe, seen.is_suspect * seen.rounding.most, FAIR * decrement)
-    has_fallen = fall > jnp.maximum(found.noise, enough)
+    has_fallen = fall > jnp.maximum(found.noise, jnp.where(is_probe, 0, FAIR * decrement))
     has_progressed = has_fallen | (
         (fall > FAIR * decrement) & (CLEAR**2 * decrement > found.noise) & ~is_probe
     )
@@ -240,6 +240,9 @@ def _conclude(
     scene = Scene(*now, noise=state.noise, last_slide=state.slide, plateau=state.plateau)
     is_lost = verdict.runs_away(scene)
     is_hopeless = (gives_up & ~(seen.is_moot & step.is_sound)) | (idle > _MOST_IDLE)
+    # The steps of a wrong gradient take back a small fall, so that the check finds it again.
+    is_caught = is_probe & moves & (found.number < 0)
+    is_hopeless |= is_caught & (here.value > state.checked + found.noise / 2)
     is_hopeless |= (has_ended & ~is_met) | verdict.is_unproven(scene)
     magnitude = jnp.maximum(jnp.maximum(jnp.abs(here.value), jnp.abs(point.value)), 1)
     longest, is_step = max_abs(point.x - here.x), moves & is_whole & is_met
@@ -275,6 +278,7 @@ def _conclude(
         slide=scene.slide,
         plateau=jnp.where(is_probe & moves & found.is_blank, jnp.inf, state.plateau),
         is_suspect=state.is_suspect | found.is_suspect,
+        checked=jnp.where(is_caught, point.value, state.checked),
         decrement=jnp.where(is_whole, decrement, -1),
         record=jnp.where(has_fallen, jnp.inf, jnp.minimum(state.record, decrement)),
         idle=idle,
