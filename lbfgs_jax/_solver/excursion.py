@@ -4,7 +4,7 @@ A ray of `decades` is straight in the logarithms, and so misses the floor of mos
 It serves as the predictor of a continuation, and a scout's Newton steps as the corrector (Allgower
 and Georg, "Numerical Continuation Methods", 1990, chapter 2). If the scout gets lower, the run goes
 on from there. If not, the run has not moved, and its scan resumes. Where two variables truly make
-up for each other, their valley's floor is level, so a scout that stays above it shows a plateau.
+up for each other, their valley's floor is level, so a scout that settles above it shows a plateau.
 """
 
 from typing import NamedTuple
@@ -75,7 +75,7 @@ def _take_in(
     moved = charged.moved_to(iterate.here, iterate.multipliers, setting.region)
     steps = jnp.where(stays & iterate.running, tour.steps - 1, 0)
     noise = VISIBLE * jnp.maximum(rounding.usual, tour.usual) + new.noise
-    is_stranded = is_away & (steps == 0) & ~(value <= charged.here.value + noise)
+    is_stranded = is_away & found.is_probe & (value > charged.here.value + noise)
     plateau = jnp.where(is_stranded & (tour.scan.is_pair > 0), jnp.inf, new.plateau)
     plateau = jnp.where(has_won, charged.here.value - tour.most, plateau)
     onward = new._replace(iterate=select(has_won, moved, iterate))
