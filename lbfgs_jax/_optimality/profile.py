@@ -77,14 +77,12 @@ def advance(
     line: Array,
     spacings: Array,
     is_blank: Array,
-    is_alone: Array,
     setting: Setting,
 ) -> tuple[Profile, Finding]:
     """Take in a sample that is not lower than the origin. None is taken within a few `spacings`.
 
     A line `is_blank` if its variables have no slope and no curvature at all. They may have
-    underflowed between two tails, so a second rise is judged like an only one. If it moves one
-    idle variable, it `is_alone`, and its tail counts even though other variables make up for it.
+    underflowed between two tails, so a second rise is judged like an only one.
     """
     other = jnp.where(is_blank & (old.other == _RISES), _OPEN, old.other)
     length, point, reach, eps = old.length, sample.point, setting.reach(origin), setting.eps
@@ -93,7 +91,7 @@ def advance(
     # A correction that slides along the line shows nothing of the profile.
     share = safe_divide(dot(way, wanted), dot(wanted, wanted))
     has_slid = ((share < 1 / 4) | (share > 4)) & (point.constraints is None)
-    change = jnp.where(has_slid | is_alone, sample.on_line, sample.change)
+    change = jnp.where(has_slid, sample.on_line, sample.change)
     is_level = change <= sample.noise
     is_bent = sample.on_line > _BENT * jnp.maximum(change, sample.noise)
     # A bend lifts the line as the fourth power of the length. Any more is the end of a plateau.

@@ -253,9 +253,8 @@ def _advance(
     x, is_gone = origin.x, abs(origin.value) <= rounding.usual
     spacings = jnp.where(is_gone, setting.resolution(x), setting.eps * abs(x))
     is_blank = jnp.all((state.line == 0) | find_blank(origin, model.roots, setting))
-    is_alone = jnp.all((state.line == 0) | state.is_idle) & (jnp.sum(state.line != 0) == 1)
     followed, finding = profile.advance(
-        state.profile, sample, x, state.line, spacings, is_blank, is_alone, setting
+        state.profile, sample, x, state.line, spacings, is_blank, setting
     )
     is_done, is_own = is_profile & finding.is_done, is_profile & (state.number > 0)
     has_risen = state.has_risen | (is_own & finding.has_risen)
