@@ -15,8 +15,8 @@ from tests.support.oracles import make_oracle
 NOISE = 1e-14
 
 
-def rays_of(fun, x):
-    oracle = make_oracle(fun, x)
+def rays_of(fun, x, start=None):
+    oracle = make_oracle(fun, x if start is None else start)
 
     @jax.jit
     def run(x):
@@ -75,3 +75,8 @@ def test_a_ratio_that_is_exact_only_at_infinity(width, is_plateau):
 def test_a_power_that_is_nearly_whole_is_left_as_it_is():
     rays = rays_of(lambda p: (p[0] * p[1] ** 2.01 - 1) ** 2, jnp.ones(2))[0]
     assert rays.powers[0] == pytest.approx(-1 / 2.01)
+
+
+def test_variables_far_below_their_start_have_a_ray_if_they_matter():
+    rays = rays_of(lambda p: (p[0] / p[1] - 1) ** 2, jnp.full(2, 1e-5), start=jnp.ones(2))[0]
+    assert rays.total == 1 and rays.powers[0] == 1
