@@ -35,10 +35,7 @@ _MOST_RAYS, _MOST_LEADS = 8, 4
 _GROWN = 1e3  # times its start
 _WHOLE = 0.9  # a power that is taken for 1
 _PARALLEL = 1e-3  # the squared sine between two columns of the Hessian, or a ray and its valley
-_EXACT, _ROUGH = (
-    1e-4,
-    1e-2,
-)  # the least and the most error that either such a sine or a power is thought to have
+_EXACT, _ROUGH = 1e-4, 1e-2  # the least and the most error of such a sine, or of a power
 
 
 class Rays(NamedTuple):
